@@ -1,0 +1,5 @@
+"""Discrete choice for estimator authors: kernels, a checked choice problem, and the logit that others build on."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,115 @@
+"""The Demand of a logit or a mixed logit, with exact derivatives.
+
+∂V_k/∂u_j = Σ_i w_i E[p_ik (1[k = j] - p_ij)]
+"""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+
+from caremarket.choice import mixed_kernels
+from caremarket.choice.kernels import by_column, linear_index, logit
+from caremarket.choice.problem import Utility
+from caremarket.estimation.demand import Demand, Prediction, nudged
+from caremarket.market.choices import Choices
+from caremarket.numerics.compiled import over_rows
+from caremarket.records import Record
+
+
+class Tastes(Record):
+    """Independent random tastes for some `columns` of a Utility: μ + sd·z where `sign` is 0, else sign·exp(μ + sd·z).
+
+    μ is the column's coefficient. `nodes` holds z (draws × tastes), with probabilities `mass`. `draws` are of `sd`.
+    """
+
+    columns: np.ndarray
+    sign: np.ndarray
+    sd: np.ndarray
+    nodes: np.ndarray
+    mass: np.ndarray
+    draws: np.ndarray
+
+    def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients with the random ones at zero, and the random ones' values (tastes × draws)."""
+        fixed = np.array(coefficients)
+        fixed[self.columns] = 0
+        index = coefficients[self.columns, None] + self.sd[:, None] * self.nodes.T
+        values = np.where(self.sign[:, None], self.sign[:, None] * np.exp(np.minimum(index, 200)), index)
+        return fixed, np.ascontiguousarray(values)
+
+
+class LogitDemand(Demand):
+    """`draws` has a row of `coefficients` for each draw."""
+
+    utility: Utility
+    coefficients: np.ndarray
+    draws: np.ndarray
+    tastes: Tastes | None = None
+
+    def variables(self) -> frozenset[str]:
+        return self.utility.variables() | (self.effects.variables() if self.effects else frozenset())
+
+    def utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        """Each pair's utility, without the terms that have random tastes."""
+        fixed = self.tastes.split(self.coefficients)[0] if self.tastes else self.coefficients
+        effects = shift + self.effects.of(choices.market) if self.effects else shift
+        return linear_index(choices, self.utility.matrix(choices), fixed, effects)
+
+    def _mixing(self, choices: Choices, tastes: Tastes) -> tuple[object, ...]:
+        columns, values = by_column(self.utility.matrix(choices)), tastes.split(self.coefficients)[1]
+        return columns, tastes.columns, values, tastes.mass, choices.has_outside
+
+    def choose(self, choices: Choices, utilities: np.ndarray) -> Prediction:
+        """The prediction from `utilities`, to which random tastes are added."""
+        if self.tastes is None:
+            return logit(choices, utilities)
+        result = Prediction(np.empty(choices.size), np.empty(choices.n_rows))
+        arguments = utilities, *self._mixing(choices, self.tastes), *result[:2]
+        over_rows(mixed_kernels.predict, choices.offsets, *arguments, cost=len(self.tastes.mass) / 8)
+        return result
+
+    def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
+        return self.choose(choices, self.utilities(choices, shift))
+
+    def slopes(
+        self, choices: Choices, utilities: np.ndarray, nudge: np.ndarray, moved: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Element [k, j]: the change in k's volume when j's pairs alone gain `nudge` in utility.
+
+        `moved` (tastes × pairs) is the change in the terms that have random tastes.
+        """
+        if self.tastes is None:
+            p = logit(choices, utilities).probability
+            return np.diag(choices.volumes(p * nudge)) - choices.cross(p, p * nudge)
+        moved = np.empty((0, 0)) if moved is None else np.ascontiguousarray(moved)
+        arguments = utilities, *self._mixing(choices, self.tastes), choices.facility, choices.weight, nudge, moved
+        size, cost = choices.n_facilities, len(self.tastes.mass) / 4
+        return over_rows(
+            mixed_kernels.slopes, choices.offsets, *arguments, size, cost=cost, most=16 if size < 400 else 2
+        )
+
+    def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        return self.slopes(choices, self.utilities(choices, shift), np.ones(choices.size))
+
+    def nudge(self, choices: Choices, variable: str, relative: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """The last two arguments of `slopes`, for a unit change in a variable or in its log."""
+        up, down, width = nudged(choices, variable, relative)
+        zero = np.zeros(choices.n_facilities)
+        with np.errstate(invalid="ignore"):
+            nudge = np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)
+        if self.tastes is None:
+            return nudge, None
+        columns = self.tastes.columns
+        return nudge, (self.utility.matrix(up)[:, columns] - self.utility.matrix(down)[:, columns]).T / width
+
+    def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
+        return self.slopes(choices, self.utilities(choices, shift), *self.nudge(choices, variable, relative))
+
+    def draw(self, index: int) -> Self | None:
+        effects = self.effects and self.effects.draw(index)
+        if index >= len(self.draws) or (self.effects and not effects):
+            return None
+        tastes = self.tastes and self.tastes.replace(sd=self.tastes.draws[index])
+        return self.replace(coefficients=self.draws[index], effects=effects, tastes=tastes)

@@ -1,0 +1,1 @@
+"""Scenarios: changes to a market, equilibria, and what is measured on them."""

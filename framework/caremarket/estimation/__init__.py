@@ -1,0 +1,1 @@
+"""Estimators, fits and the components that a fit offers."""

@@ -1,0 +1,159 @@
+"""The Estimator: frozen options, what it needs and offers, and `fit`. Importing this loads no numerical library."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, Field
+
+from caremarket.errors import InputError, Problems
+from caremarket.formula.syntax import Formula, names_in, quote, variables_of
+from caremarket.options import Options
+from caremarket.records import Record
+
+if TYPE_CHECKING:
+    from caremarket.estimation.fit import Fit
+    from caremarket.market.market import Market
+
+    Model = Fit
+else:
+    Model = Any  # a Fit; in a study file, the name of another model
+
+
+@dataclass(frozen=True)
+class _Reads:
+    formula: bool
+
+
+def _formula(text: str) -> str:
+    Formula.parse(text)
+    return text
+
+
+def _expression(text: str) -> str:
+    names_in(text)
+    return text
+
+
+FormulaText = Annotated[str, AfterValidator(_formula), _Reads(formula=True)]
+ExpressionText = Annotated[str, AfterValidator(_expression), _Reads(formula=False)]
+
+FEATURES = {
+    "utility": "choices that follow from utilities, which a facility can move",
+    "facility_effects": "facility effects",
+    "outside": "an outside option",
+    "new_facilities": "predictions for facilities that did not operate",
+}
+
+
+class Profile(Record):
+    """What is known of a model before it is fitted. `variables` and `features` include those of its upstream models."""
+
+    estimator: str
+    offers: frozenset[str]
+    features: frozenset[str]
+    variables: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Need:
+    """What an option that names another model asks of that model."""
+
+    component: str
+    features: tuple[str, ...] = ()
+
+
+class Estimator(Options):
+    """Subclass this: set `name` and `offers`, declare the options as fields, and write `fit`.
+
+    Options typed `FormulaText` or `ExpressionText` are checked when they are set, and their variables before any model
+    is fitted. An option that names another model has the type `Model` and an entry in `needs`.
+    """
+
+    name: ClassVar[str]
+    offers: ClassVar[tuple[str, ...]] = ()
+    """Any of "Demand", "Quality" and "Response"."""
+    needs: ClassVar[Mapping[str, Need]] = {}
+    pools_segments: ClassVar[bool] = False
+    """If true, `fit` gets the market with all its segments. Otherwise it is called once for each."""
+
+    seed: int = Field(0, ge=0)
+    """Seeds all of the model's random numbers. In a study it defaults to the study's seed."""
+    inputs: dict[str, Model] = Field(default_factory=dict)
+    """Facility variables that are another model's estimated quality, such as `{ quality = "corrected" }`."""
+    imputations: int = Field(8, ge=0)
+    """Refits on draws of the `inputs`, which carry their uncertainty into this model's; 0 treats them as known."""
+
+    def fit(self, market: Market) -> Fit:
+        """Estimate the model. Users call `caremarket.fit`, which checks first and handles segments and inputs."""
+        raise InputError(f"The estimator '{type(self).__name__}' has no fit method. Write one.")
+
+    def features(self) -> frozenset[str]:
+        """What downstream models may rely on under these options: "utility", "facility_effects", "outside", ..."""
+        return frozenset({"utility", "new_facilities"} if "Demand" in self.offers else ())
+
+    def variables(self) -> frozenset[str]:
+        """The market's variables that the options name."""
+        found: frozenset[str] = frozenset()
+        for name, field in type(self).model_fields.items():
+            nested = [
+                mark for part in getattr(field.annotation, "__args__", ()) for mark in getattr(part, "__metadata__", ())
+            ]
+            for mark in [*field.metadata, *nested]:
+                if isinstance(mark, _Reads) and isinstance(text := getattr(self, name), str):
+                    found |= variables_of(text) if mark.formula else names_in(text)
+        return found
+
+    def check(self, market: Market) -> None:
+        """Raise an InputError for what is wrong with one segment's data, without fitting.
+
+        By default every variable must exist; for a Demand or a Quality model it must also have no missing values.
+        """
+        problems = Problems()
+        for name in sorted(self.variables()):
+            with problems.catching():
+                market.level(name)
+                if "Response" not in self.offers and name not in self.inputs:
+                    market.require(quote(name))
+        problems.raise_any()
+
+    def check_upstream(self, profiles: Mapping[str, Profile], market: Market) -> None:
+        """Raise an InputError if the models that the options name cannot serve. `profiles` is keyed by option."""
+        problems = Problems()
+        for option, profile in profiles.items():
+            need = self.needs.get(option, Need("Quality"))
+            if need.component not in profile.offers:
+                problems.add(
+                    f"{option} needs a {need.component}, which {profile.estimator} does not offer. Name another model."
+                )
+            elif lacking := [FEATURES.get(name, name) for name in need.features if name not in profile.features]:
+                problems.add(
+                    f"{self.name} needs a {need.component} with {' and '.join(lacking)}, which this {profile.estimator} "
+                    f"model lacks. Change its options, or name another model as {option}."
+                )
+        problems.raise_any()
+
+    def upstream(self) -> dict[str, Any]:
+        """The other models that this one uses, keyed by option; an input's key is "inputs.VARIABLE"."""
+        named = {option: getattr(self, option) for option in self.needs if getattr(self, option) is not None}
+        return named | {f"inputs.{variable}": model for variable, model in self.inputs.items()}
+
+    def with_upstream(self, models: Mapping[str, Any]) -> Estimator:
+        """A copy in which these keys of `upstream` hold other models."""
+        inputs = {name: models.get(f"inputs.{name}", model) for name, model in self.inputs.items()}
+        return self.model_copy(update={**{key: models[key] for key in self.needs if key in models}, "inputs": inputs})
+
+    def profile(self, upstream: Mapping[str, Profile], market: Market) -> Profile:
+        used = [profile for option, profile in upstream.items() if option in self.needs]
+        return Profile(
+            estimator=self.name,
+            offers=frozenset(self.offers),
+            features=self.features().union(*(profile.features for profile in used if "Response" in self.offers)),
+            variables=market.expand(self.variables()).union(*(profile.variables for profile in used)),
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The options as JSON values, without the upstream models."""
+        return self.model_dump(mode="json", exclude={*self.needs, "inputs"})

@@ -1,0 +1,212 @@
+"""The Fit: labelled estimates, honest diagnostics, and the components that answer questions."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from caremarket.errors import CannotAnswer, EstimationError, InputError, listing, suggest
+from caremarket.estimation.demand import Demand
+from caremarket.estimation.estimator import Profile
+from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
+from caremarket.estimation.quality import Quality
+from caremarket.estimation.response import Response
+from caremarket.market.market import Market
+from caremarket.market.people import Patient
+from caremarket.records import Record
+
+COMPONENTS = {"Demand": Demand, "Quality": Quality, "Response": Response}
+
+
+class Fit(Record):
+    """An estimator returns one, and sets the fields down to `segments`. `caremarket.fit` adds the rest."""
+
+    converged: bool
+    estimates: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=ESTIMATES))
+    """From `estimate_table`."""
+    covariance: np.ndarray | None = None
+    """Of the rows of `estimates`."""
+    posterior: dict[str, np.ndarray] = field(default_factory=dict)
+    """Draws by name, each chains × draws × ...; `arviz.from_dict(posterior=fit.posterior)` opens them."""
+    facilities: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=FACILITIES))
+    """From `facility_table`."""
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """Further results. A run writes each to tables/NAME.csv. Counts of patients go in columns named `observed*`."""
+    warnings: tuple[str, ...] = ()
+    """What should make a reader doubt a number. A fit that has not converged says why here."""
+    notes: tuple[str, ...] = ()
+    """Assumptions and choices that a reader should know."""
+    demand: Demand | None = None
+    quality: Quality | None = None
+    response: Response | None = None
+    segments: dict[str, Fit] = field(default_factory=dict)
+    """In a market with segments, each one's Fit."""
+
+    name: str = ""
+    segment: str = ""
+    profile: Profile | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, Quality] = field(default_factory=dict)
+    """The estimated qualities that the model read as facility variables."""
+    imputed: tuple[Fit, ...] = ()
+    """The same model on draws of its inputs."""
+    _market: Market | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, columns, keys in (("estimates", ESTIMATES, 2), ("facilities", FACILITIES, 3)):
+            table = getattr(self, name)
+            if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
+                raise EstimationError(
+                    f"Malformed Fit: {name} must be a DataFrame with the columns {listing(columns, 9)}."
+                )
+            if table.duplicated(columns[:keys]).any():
+                twice = table[table.duplicated(columns[:keys])].iloc[0][columns[:keys]]
+                raise EstimationError(f"Malformed Fit: {name} has two rows for {listing(twice)}.")
+            object.__setattr__(self, name, table.reset_index(drop=True))
+        if not isinstance(self.converged, bool | np.bool_):
+            raise EstimationError("Malformed Fit: converged must be True or False.")
+        if self.converged and not np.isfinite(self.estimates["estimate"].to_numpy(float)).all():
+            raise EstimationError("Malformed Fit: it claims to have converged, but an estimate is not a finite number.")
+        if self.covariance is not None and np.shape(self.covariance) != (len(self.estimates),) * 2:
+            raise EstimationError("Malformed Fit: covariance must have a row and a column for each estimate.")
+        for kind, base in COMPONENTS.items():
+            if not isinstance(getattr(self, kind.lower()), base | None):
+                raise EstimationError(f"Malformed Fit: {kind.lower()} must be a caremarket.{kind}.")
+        if not all(isinstance(table, pd.DataFrame) and name.isidentifier() for name, table in self.tables.items()):
+            raise EstimationError("Malformed Fit: tables must map plain names to DataFrames.")
+        if isinstance(self.warnings, str) or isinstance(self.notes, str):
+            raise EstimationError("Malformed Fit: warnings and notes must be tuples of sentences.")
+        try:
+            diagnostics = {str(name): float(value) for name, value in self.diagnostics.items()}
+        except (TypeError, ValueError):
+            raise EstimationError("Malformed Fit: each diagnostic must be one number.") from None
+        tidied = {"warnings": tuple(self.warnings), "notes": tuple(self.notes), "converged": bool(self.converged)}
+        vars(self).update(tidied, diagnostics=diagnostics)
+
+    @property
+    def offers(self) -> tuple[str, ...]:
+        parts = self.segments.values() or [self]
+        return tuple(kind for kind in COMPONENTS if any(getattr(part, kind.lower()) is not None for part in parts))
+
+    def for_segment(self, segment: str) -> Fit:
+        if not self.segments and segment == self.segment:
+            return self
+        if segment not in self.segments:
+            raise InputError(
+                f"The model '{self.name}' has no segment '{segment}'. {suggest(segment, self.segments or [self.segment])}"
+            )
+        return self.segments[segment]
+
+    def parts(self) -> list[Fit]:
+        """This fit and its segments' fits: everything that holds results."""
+        return [self, *self.segments.values()]
+
+    def tidy(self, table: str = "estimates") -> pd.DataFrame:
+        """A copy of "estimates", "facilities", "diagnostics" or one of `tables`, over all segments."""
+        frames = []
+        for part in self.parts():
+            diagnostics = {"converged": float(part.converged), **part.diagnostics}
+            own = {"estimates": part.estimates, "facilities": part.facilities, **part.tables}
+            own["diagnostics"] = pd.DataFrame({"name": list(diagnostics), "value": list(diagnostics.values())})
+            if table in own:
+                frames.append(own[table] if "segment" in own[table] else own[table].assign(segment=part.segment))
+        if not frames:
+            known = {"estimates", "facilities", "diagnostics", *(name for part in self.parts() for name in part.tables)}
+            raise InputError(f"The model has no table '{table}'. {suggest(table, known)}")
+        return stack(frames, list(frames[0]))
+
+    def messages(self, kind: str = "warnings") -> list[str]:
+        """The "warnings" or the "notes" of the fit and of its segments."""
+        return [
+            f"segment {part.segment}: {text}" if part is not self else text
+            for part in self.parts()
+            for text in getattr(part, kind)
+        ]
+
+    def _heading(self) -> str:
+        estimator = self.profile.estimator if self.profile else "Fit"
+        name = f"{self.name} ({estimator})" if self.name not in ("", estimator) else estimator
+        return f"{name}: {'converged' if self.converged else 'NOT CONVERGED'}"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.tidy() if self.segments else self.estimates
+
+    def summary(self) -> str:
+        lines = [self._heading()]
+        if len(self._shown()):
+            lines.append(self._shown().to_string(index=False, float_format="{:.4g}".format))
+        lines.append(", ".join(f"{name} = {value:,.6g}" for name, value in self.diagnostics.items()))
+        lines += [f"Warning: {text}" for text in self.messages()] + [f"Note: {text}" for text in self.messages("notes")]
+        return "\n".join(filter(None, lines))
+
+    def __repr__(self) -> str:
+        return f"<Fit {self._heading()}; offers {', '.join(self.offers) or 'nothing'}>"
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.messages())
+        table = self._shown().to_html(index=False, float_format="{:.4g}".format, border=0)
+        return f"<h4>{html.escape(self._heading())}</h4>{table}{warnings}"
+
+    def prepare(self, market: Market) -> Market:
+        """The market with the variables that the model took from other models."""
+        return (
+            market.with_facilities(**{name: q.scores(market) for name, q in self.inputs.items()})
+            if self.inputs
+            else market
+        )
+
+    def draw(self, index: int) -> Fit | None:
+        """The components and inputs at one draw of the parameters; None past the last."""
+        source = self.imputed[index % len(self.imputed)] if self.imputed else self
+        drawn = {
+            kind: part.draw(index) for kind in ("demand", "quality", "response") if (part := getattr(source, kind))
+        }
+        if None in drawn.values():
+            return None
+        fit = object.__new__(Fit)
+        vars(fit).update(vars(source), **drawn)
+        return fit
+
+    def predict(self, patient: Patient, market: Market | None = None) -> pd.DataFrame:
+        """The patient's `probability` of choosing each facility in reach, their `risk` there, or both.
+
+        `market` defaults to the fitted one. What the probabilities leave of 1 is the outside option's.
+        """
+        market = market or self._market
+        if market is None:
+            raise InputError("This fit has no market. Pass one, here or to caremarket.load.")
+        segment = patient.segment if patient.segment is not None else next(iter(market.segments))
+        if segment not in market.segments or (patient.segment is None and len(market.segments) > 1):
+            raise InputError(f"Give the Patient one of the segments {listing(market.segments)}.")
+        fit = self.for_segment(segment)
+        market = fit.prepare(market.segments[segment].period(patient.period))._with_patient(patient)
+        columns = {}
+        demand = fit.demand or (fit.response.demand if fit.response else None)
+        if demand is not None:
+            choices = demand.choices(market)
+            values = demand.predict(choices, np.zeros(choices.n_facilities)).probability
+            columns["probability"] = _last_row(choices, values)
+        if fit.quality is not None:
+            choices = market.choices(fit.quality.variables())
+            columns["risk"] = _last_row(choices, fit.quality.risk(choices))
+        if not columns:
+            raise CannotAnswer(f"The model '{self.name}' offers neither a Demand nor a Quality.")
+        return pd.DataFrame(columns).rename_axis("facility")
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit to one file, of JSON and arrays. `caremarket.load` reads it."""
+        from caremarket.estimation.storage import save
+
+        save(self, Path(path))
+
+
+def _last_row(choices: Any, values: np.ndarray) -> pd.Series:
+    pairs = slice(*choices.offsets[choices.members[-1] :][:2])
+    return pd.Series(values[pairs], index=choices.market.facility_ids[choices.facility[pairs]])

@@ -1,0 +1,61 @@
+"""Response: how facilities move, given a Demand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from caremarket.errors import CannotAnswer
+from caremarket.estimation.demand import Component, Demand
+from caremarket.market.market import Market
+from caremarket.numerics.solvers import Solution
+
+if TYPE_CHECKING:
+    from caremarket.counterfactual.measure import Measure
+    from caremarket.counterfactual.state import Contrast
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """Where facilities end up. The engine predicts patients from it, and reports nothing unless it has converged."""
+
+    market: Market
+    """The market that was given, with any traits that facilities changed, and any candidates made active."""
+    solution: Solution
+    shift: np.ndarray | None = None
+    """Utility that each facility adds to what the Demand gives it."""
+    presence: np.ndarray | None = None
+    """Each facility's probability of operating, if that is uncertain."""
+    demand: Demand | None = None
+    """A Demand to use in place of the Response's own, such as one with effects for the candidates."""
+    values: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Further metrics, with a value for each facility; NaN leaves a facility out."""
+    warnings: tuple[str, ...] = ()
+
+
+class Response(Component):
+    """`variables` are those that it reads beyond its Demand's. `draw(i)` should hold `demand.draw(i)`."""
+
+    demand: Demand
+
+    def solve(self, market: Market, baseline: Market) -> Equilibrium:
+        """The equilibrium of one period's market, which is an edit of `baseline`, or `baseline` itself.
+
+        Raise CannotAnswer for an edit that is beyond the model, and EstimationError if there is no equilibrium.
+        """
+        raise CannotAnswer(f"{type(self).__name__} has no solve method")
+
+    def responds_to(self, market: Market) -> frozenset[str]:
+        """The variables whose change the model can follow."""
+        return market.expand(self.variables()) | self.demand.responds_to(market)
+
+    def check(self, before: Market, after: Market) -> None:
+        """Raise CannotAnswer if the step from one market to the other is beyond the model for another reason."""
+        self.demand.check(before, after)
+
+    def measure(self, contrast: Contrast) -> Iterable[Measure]:
+        """Metrics of its own that need both equilibria, beyond `Equilibrium.values`."""
+        return ()

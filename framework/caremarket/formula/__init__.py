@@ -1,0 +1,1 @@
+"""Expressions, formulas and the design matrices that they give."""

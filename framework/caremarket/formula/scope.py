@@ -1,0 +1,233 @@
+"""Evaluating expressions.
+
+Each variable is held at its own level (a value for each facility, each row of patients, or each pair), and is spread
+to pairs only where it meets a variable of another level.
+"""
+
+from __future__ import annotations
+
+import ast
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from caremarket.errors import InputError, suggest
+from caremarket.formula.syntax import names_in, parse_expression
+from caremarket.options import as_id
+
+CONSTANT, FACILITY, ROW, PAIR = "constant", "facility", "row", "pair"
+
+
+class Column(NamedTuple):
+    """Floats, with NaN for missing and 0 or 1 for false or true; or text, with None for missing."""
+
+    values: np.ndarray
+    level: str
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype == object
+
+
+def column_values(series: pd.Series) -> np.ndarray:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        labels = [str(as_id(label)) for label in series.cat.categories]
+        return np.array([*labels, None], dtype=object)[series.cat.codes.to_numpy()]
+    if pd.api.types.is_numeric_dtype(series):
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    return series.to_numpy(dtype=object, na_value=None)
+
+
+def _logical(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """True or false as 1 or 0, and missing where an input is: a missing value must not pass for false."""
+
+    def apply(*values: np.ndarray) -> np.ndarray:
+        return np.where(functools.reduce(operator.or_, map(pd.isna, values)), np.nan, function(*values))
+
+    return apply
+
+
+_OPERATIONS: dict[Any, Callable[..., np.ndarray]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
+    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
+    **{ast.BitAnd: _logical(np.logical_and), ast.BitOr: _logical(np.logical_or), ast.Invert: _logical(np.logical_not)},
+    **{ast.Lt: _logical(np.less), ast.LtE: _logical(np.less_equal), ast.Eq: _logical(np.equal)},
+    **{ast.Gt: _logical(np.greater), ast.GtE: _logical(np.greater_equal), ast.NotEq: _logical(np.not_equal)},
+    **{name: getattr(np, name) for name in ["log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "floor", "ceil"]},
+    **{"min": np.minimum, "minimum": np.minimum, "max": np.maximum, "maximum": np.maximum, "clip": np.clip},
+    "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
+    "fillna": lambda values, fill: np.where(np.isnan(values), fill, values),
+}
+
+
+class Scope:
+    """A set of things (pairs, rows of patients, or facilities) on which expressions can be evaluated."""
+
+    level: str
+    size: int
+    definitions: Mapping[str, str]
+
+    def column(self, name: str) -> Column:
+        """The raw variable `name`."""
+        raise InputError(f"unknown variable '{name}'.")
+
+    def adjusted(self, name: str, column: Column) -> Column:
+        """`column` after a scenario's edits to `name`."""
+        return column
+
+    def lift(self, column: Column, level: str) -> np.ndarray:
+        """The values of `column` at a finer level."""
+        return np.broadcast_to(column.values, self.size) if column.level == CONSTANT else column.values
+
+    def weights(self, level: str) -> np.ndarray:
+        """What each value at `level` counts for in a mean. Values with no weight are outside the scope."""
+        return np.ones(self.size)
+
+    def origin(self, name: str, index: int) -> str:
+        """Where item `index` of this scope got the variable `name`, such as 'flows.csv, row 12'."""
+        return f"item {index + 1}"
+
+    @functools.cached_property
+    def cache(self) -> dict[Any, Any]:
+        """Space for what is costly to work out from this scope, and lives as long as it does."""
+        return {}
+
+    def values(self, expression: str) -> np.ndarray:
+        """A number for each item. A missing or infinite one is an error that names its row."""
+        values = self.lift(numeric(self.evaluate(expression), expression), self.level)
+        self.require(expression, np.isfinite(values))
+        return values
+
+    def labels(self, expression: str) -> np.ndarray:
+        """A text label for each item, such as its cluster or its nest. A missing one is an error."""
+        labels = self.lift(textual(self.evaluate(expression)), self.level)
+        self.require(expression, ~pd.isna(labels))
+        return labels
+
+    def require(self, expression: str, valid: np.ndarray) -> None:
+        if valid.all():
+            return
+        first = int(np.argmin(valid))
+        names = sorted(names_in(expression, self.definitions) - set(self.definitions))
+        for name in names:
+            if pd.isna(self.lift(self.column(name), self.level)[first]):
+                raise InputError(f"{self.origin(name, first)}: '{name}' is missing. Fill it in, or remove the row.")
+        found = "; ".join(
+            f"{name} = {self.lift(self.column(name), self.level)[first]} ({self.origin(name, first)})" for name in names
+        )
+        raise InputError(f"'{expression}' is not a finite number where {found}. Mend the value, or the expression.")
+
+    def evaluate(
+        self, expression: str, state: dict[str, float] | None = None, definitions: Mapping[str, str] | None = None
+    ) -> Column:
+        """The expression at its own level, unchecked. `state` gains, and later supplies, means and scales."""
+        evaluation = _Evaluation(self, {} if state is None else state, {**self.definitions, **(definitions or {})})
+        with np.errstate(all="ignore"):
+            return evaluation.visit(parse_expression(expression))
+
+
+def numeric(column: Column, what: str) -> Column:
+    if not column.is_text:
+        return column
+    codes, labels = pd.factorize(column.values.ravel())
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+    if np.isnan(numbers).any():
+        raise InputError(f"'{what}' is used as a number, but holds text such as '{labels[np.isnan(numbers)][0]}'.")
+    return Column(np.append(numbers, np.nan)[codes].reshape(column.values.shape), column.level)
+
+
+def textual(column: Column) -> Column:
+    if column.is_text:
+        return column
+    codes, numbers = pd.factorize(column.values.ravel())
+    return Column(
+        np.array([*map(as_id, numbers), None], dtype=object)[codes].reshape(column.values.shape), column.level
+    )
+
+
+def joint_level(columns: list[Column]) -> str:
+    levels = {column.level for column in columns} - {CONSTANT}
+    return PAIR if len(levels) > 1 else next(iter(levels), CONSTANT)
+
+
+class _Evaluation:
+    def __init__(self, scope: Scope, state: dict[str, float], definitions: Mapping[str, str]) -> None:
+        self.scope, self.state, self.definitions = scope, state, definitions
+
+    def visit(self, node: ast.expr) -> Column:
+        match node:
+            case ast.Constant(value=value):
+                return Column(np.array(value, dtype=object if isinstance(value, str) else float), CONSTANT)
+            case ast.Name(id=name) if name in self.definitions:
+                return self.scope.adjusted(name, self.visit(parse_expression(self.definitions[name])))
+            case ast.Name(id=name):
+                return self.scope.adjusted(name, self.scope.column(name))
+            case ast.BinOp():
+                return self.apply(type(node.op), [self.number(node.left), self.number(node.right)])
+            case ast.UnaryOp():
+                return self.apply(type(node.op), [self.number(node.operand)])
+            case ast.Compare():
+                tests = map(self.compare, [node.left, *node.comparators], node.ops, node.comparators)
+                return functools.reduce(lambda a, b: self.apply(ast.BitAnd, [a, b]), tests)
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return self.visit(inner)
+            case ast.Call(func=ast.Name(id="C"), args=[inner]):
+                return textual(self.visit(inner))
+            case ast.Call(func=ast.Name(id="center" | "scale" as name), args=[inner]):
+                return self.standardise(inner, scale=name == "scale")
+            case ast.Call(func=ast.Name(id=name)):
+                return self.apply(name, [self.number(argument) for argument in node.args])
+        raise AssertionError(f"unchecked syntax: {ast.dump(node)}")
+
+    def number(self, node: ast.expr) -> Column:
+        return numeric(self.visit(node), ast.unparse(node))
+
+    def apply(self, operation: Any, columns: list[Column]) -> Column:
+        level = joint_level(columns)
+        values = [c.values if c.level in (level, CONSTANT) else self.scope.lift(c, level) for c in columns]
+        return Column(np.asarray(_OPERATIONS[operation](*values), dtype=float), level)
+
+    def compare(self, left: ast.expr, operation: ast.cmpop, right: ast.expr) -> Column:
+        sides = [self.visit(left), self.visit(right)]
+        if isinstance(operation, ast.Eq | ast.NotEq) and all(side.is_text for side in sides):
+            # Shared codes, so that text is never spread to pairs.
+            labels = [side.values for side in sides]
+            codes = pd.factorize(np.concatenate([part.ravel() for part in labels]))[0].astype(float)
+            codes[codes < 0] = np.nan
+            parts = np.split(codes, [labels[0].size])
+            sides = [Column(part.reshape(s.values.shape), s.level) for part, s in zip(parts, sides, strict=True)]
+        return self.apply(
+            type(operation), [numeric(sides[0], ast.unparse(left)), numeric(sides[1], ast.unparse(right))]
+        )
+
+    def standardise(self, node: ast.expr, scale: bool) -> Column:
+        column, key = self.number(node), ast.unparse(node)
+        if f"mean {key}" not in self.state:
+            level = self.scope.level if column.level == CONSTANT else column.level
+            values, weights = self.scope.lift(column, level), self.scope.weights(level)
+            known = np.isfinite(values) & (weights > 0)
+            if not known.any():
+                raise InputError(f"'{key}' has no values to centre or scale.")
+            mean = self.state[f"mean {key}"] = float(np.average(values[known], weights=weights[known]))
+            squares, total = weights[known] @ (values[known] - mean) ** 2, weights[known].sum()
+            self.state[f"sd {key}"] = float(np.sqrt(squares / (total - 1 if total > 1 else total)))
+        centred = column.values - self.state[f"mean {key}"]
+        return Column(centred / self.state[f"sd {key}"] if scale else centred, column.level)
+
+
+class FrameScope(Scope):
+    """The rows of one data frame."""
+
+    level = ROW
+
+    def __init__(self, frame: pd.DataFrame, definitions: Mapping[str, str] | None = None) -> None:
+        self.frame, self.size, self.definitions = frame, len(frame), definitions or {}
+
+    def column(self, name: str) -> Column:
+        if name not in self.frame:
+            raise InputError(f"unknown variable '{name}'. {suggest(name, [*self.frame, *self.definitions])}")
+        return Column(column_values(self.frame[name]), ROW)

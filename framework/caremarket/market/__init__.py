@@ -1,0 +1,1 @@
+"""From tables to a checked Market and its choice sets."""

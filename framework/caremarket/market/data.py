@@ -1,0 +1,100 @@
+"""The checked tables of one segment, and the indices that link them. Edited markets share all of this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from caremarket.errors import InputError, suggest
+from caremarket.formula.syntax import names_in
+from caremarket.market.keys import group, in_order, locate
+from caremarket.market.rules import ChoiceSet
+
+COMPUTED = ("distance", "rank", "closest")
+_HOME = {
+    **dict.fromkeys(["facility", "name", "system", "active", "lat", "lon"], "facilities"),
+    **dict.fromkeys(["population", "market_size"], "areas"),
+    **dict.fromkeys(["area", "period", "patient", "segment"], "patients"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """In `patients`, a missing facility is the outside option, and `_implied` marks the rest of a market size.
+
+    `facilities` and `areas` have a row for each period. An *origin* is a set of patient rows with one choice set.
+    """
+
+    patients: pd.DataFrame
+    facilities: pd.DataFrame
+    areas: pd.DataFrame
+    pairs: pd.DataFrame | None
+    pair_keys: tuple[str, ...]
+    rules: ChoiceSet
+    definitions: Mapping[str, str]
+    sources: Mapping[str, str]
+    segment: str = ""
+    observed: pd.DataFrame | None = None
+    left_out: tuple[dict[str, Any], ...] = ()
+    notes: tuple[str, ...] = ()
+    groups: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def periods(self) -> tuple[str, ...]:
+        return in_order(self.facilities["period"])
+
+    @cached_property
+    def chosen(self) -> np.ndarray:
+        """Each patient row's row in `facilities`; -1 for the outside option."""
+        return locate(self.patients, self.facilities, ["facility", "period"])
+
+    @cached_property
+    def origin_keys(self) -> list[str]:
+        read = names_in(self.rules.available or "0", self.definitions)
+        wanted = ["period", "area", "lat", "lon", *self.pair_keys, *sorted(read - {"facility", "count"})]
+        return [name for name in dict.fromkeys(wanted) if name in self.patients]
+
+    @cached_property
+    def _origins(self) -> tuple[np.ndarray, np.ndarray]:
+        return group([self.patients[key] for key in self.origin_keys], len(self.patients))
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Each patient row's origin."""
+        return self._origins[0]
+
+    @cached_property
+    def origins(self) -> pd.DataFrame:
+        """Each origin's keys, its coordinates if any are known, and its row in `areas`."""
+        origins = self.patients[self.origin_keys].iloc[self._origins[1]]
+        area_row = locate(origins, self.areas, ["area", "period"])
+        origins = origins.assign(_area_row=area_row)
+        if "lat" in self.areas:
+            own = origins[["lat", "lon"]].notna().all(axis=1) if "lat" in origins else False
+            for name in ("lat", "lon"):
+                centre = np.append(self.areas[name].to_numpy(), np.nan)[area_row]
+                origins[name] = np.where(own, origins.get(name, np.nan), centre)
+        return origins
+
+    def home(self, name: str, facilities: pd.DataFrame) -> str:
+        """The table that holds the raw variable `name`, or "computed"."""
+        tables = {"patients": self.patients, "facilities": facilities, "areas": self.areas}
+        if self.pairs is not None:
+            tables["pairs"] = self.pairs.drop(columns=["facility", *self.pair_keys])
+        if name in COMPUTED:
+            return "computed"
+        if name in _HOME and name in tables[_HOME[name]]:
+            return _HOME[name]
+        found = [kind for kind, table in tables.items() if name in table and name != "count" and name[0] != "_"]
+        if len(found) > 1:
+            places = " and ".join(self.sources.get(kind, kind) for kind in found)
+            raise InputError(f"The variable '{name}' is in both {places}. Rename it in one of them.")
+        if not found:
+            known = {column for table in tables.values() for column in table if column[0] != "_"} - {"count"}
+            raise InputError(f"unknown variable '{name}'. {suggest(name, {*known, *COMPUTED, *self.definitions})}")
+        return found[0]

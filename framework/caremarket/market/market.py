@@ -1,0 +1,450 @@
+"""The Market: one immutable description of patients, facilities, areas and who can reach whom."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from caremarket.errors import InputError, Problems, listing, suggest
+from caremarket.formula.scope import Scope
+from caremarket.formula.syntax import names_in, quote
+from caremarket.market.assembly import assemble
+from caremarket.market.choices import Choices, FacilityScope, collapse
+from caremarket.market.data import Data
+from caremarket.market.people import Facility, Patient, as_row
+from caremarket.market.reach import Reach, build_reach
+from caremarket.market.rules import ChoiceSet
+from caremarket.market.sample import append_patients, select_sample, with_market_size
+from caremarket.options import as_id
+
+_MOVES_REACH = {"active", "lat", "lon", "_excluded", "_like", "_unobserved"}
+
+
+class Market:
+    """Patients, facilities, areas and pairs, checked once. Every edit returns a new Market.
+
+    Each table is a DataFrame, a path, or a `Table` that maps roles to its own column names. `variables` names
+    expressions. `columns` lists the variables that will be used: headers then match them in any case, and a large
+    patient file is read without the others.
+
+    Arrays "for each facility" follow the rows of `facilities`: one for each facility and period. Edits keep those
+    rows in place; a closed facility stays, and a new one is added at the end.
+    """
+
+    def __init__(
+        self,
+        patients: Any,
+        facilities: Any = None,
+        areas: Any = None,
+        pairs: Any = None,
+        *,
+        choice_set: ChoiceSet | None = None,
+        variables: Mapping[str, str] | None = None,
+        columns: Collection[str] = (),
+    ) -> None:
+        given = {"patients": patients, "facilities": facilities, "areas": areas, "pairs": pairs}
+        parts, problems = {}, Problems()
+        for data in assemble(given, choice_set or ChoiceSet(), variables or {}, columns):
+            with problems.catching(f"Segment '{data.segment}': " if data.segment else ""):
+                data, reach = select_sample(data)
+                parts[data.segment] = Market._of(data, data.facilities, {}, reach)
+        problems.raise_any()
+        vars(self).update(vars(Market.of_segments(parts)))
+
+    _parts: dict[str, Market]
+    _one: tuple[Data, pd.DataFrame]
+    _row_edits: dict[str, tuple[float, float]]
+
+    @staticmethod
+    def _of(data: Data, facilities: pd.DataFrame, row_edits: dict[str, Any], reach: Reach | None = None) -> Market:
+        market = object.__new__(Market)
+        vars(market).update(_parts={}, _one=(data, facilities), _row_edits=row_edits, _shared={"reach": reach})
+        return market
+
+    @staticmethod
+    def of_segments(parts: Mapping[str, Market]) -> Market:
+        """One Market from the markets of its segments."""
+        if len(parts) == 1:
+            return next(iter(parts.values()))
+        market = object.__new__(Market)
+        vars(market).update(_parts=dict(parts))
+        return market
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Market is immutable. Its edits return a new one.")
+
+    def __repr__(self) -> str:
+        parts = self.segments.values()
+        admissions, facilities = sum(part.volumes.sum() for part in parts), self.facilities["facility"].nunique()
+        return f"<Market: {admissions:,.0f} admissions, {facilities:,} facilities, {len(parts)} segment(s)>"
+
+    # What it holds
+
+    @property
+    def segments(self) -> dict[str, Market]:
+        """Each segment as a market of its own. A market without segments has the one segment ""."""
+        return dict(self._parts) or {self.segment: self}
+
+    @property
+    def _data(self) -> Data:
+        if self._parts:
+            raise InputError(f"This market has the segments {listing(self._parts)}. Take one: market.segments[name].")
+        return self._one[0]
+
+    @property
+    def _facilities(self) -> pd.DataFrame:
+        return self._one[1] if not self._parts else self._data.facilities
+
+    @property
+    def _reach(self) -> Reach:
+        shared = vars(self)["_shared"]
+        if shared["reach"] is None:
+            shared["reach"] = build_reach(self._data, self._facilities)
+        return shared["reach"]
+
+    def _table(self, frame: Any) -> pd.DataFrame:
+        frames = [frame(part).assign(segment=name) for name, part in self.segments.items()]
+        table = pd.concat(frames, ignore_index=True)
+        return table.drop(columns=[name for name in table if name.startswith("_")])
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        """The sample. `facility` is missing for people who chose the outside option."""
+        return self._table(lambda part: part._data.patients)
+
+    @property
+    def facilities(self) -> pd.DataFrame:
+        """A row for each facility and period."""
+        return self._table(lambda part: part._facilities)
+
+    @property
+    def areas(self) -> pd.DataFrame:
+        """A row for each area and period."""
+        return self._table(lambda part: part._data.areas)
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The patients who left the sample, by cause."""
+        return self._table(lambda part: pd.DataFrame(part._data.left_out, columns=["cause", "patients", "examples"]))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What reading and matching the tables did that the user should know."""
+        return tuple(dict.fromkeys(note for part in self.segments.values() for note in part._data.notes))
+
+    @property
+    def segment(self) -> str:
+        return self._data.segment
+
+    @property
+    def periods(self) -> tuple[str, ...]:
+        """From first to last. A market without periods has the one period ""."""
+        return self._data.periods
+
+    @property
+    def choice_set(self) -> ChoiceSet:
+        return self._data.rules
+
+    @property
+    def has_distances(self) -> bool:
+        return self._reach.distance is not None
+
+    @cached_property
+    def facility_ids(self) -> np.ndarray:
+        return _frozen(self._facilities["facility"].to_numpy(object))
+
+    @cached_property
+    def facility_periods(self) -> np.ndarray:
+        return _frozen(self._facilities["period"].to_numpy(object))
+
+    @cached_property
+    def systems(self) -> np.ndarray:
+        return _frozen(self._facilities["system"].to_numpy(object))
+
+    @cached_property
+    def like(self) -> np.ndarray:
+        """For each facility, the id whose estimates it takes: its own, or that of the facility that it copies."""
+        return _frozen(self._facilities["_like"].to_numpy(object))
+
+    @cached_property
+    def is_open(self) -> np.ndarray:
+        """For each facility, whether it is active and not under `min_volume`."""
+        return _frozen((self._facilities["active"] & ~self._facilities["_excluded"]).to_numpy())
+
+    @cached_property
+    def is_barred(self) -> np.ndarray:
+        """For each facility, whether a scenario closed it or it is under `min_volume`. Making it active does nothing."""
+        return _frozen(self._facilities["_excluded"].to_numpy(bool))
+
+    @cached_property
+    def is_new(self) -> np.ndarray:
+        """For each facility, whether it is open here but was not in the data."""
+        before = self._data.facilities["active"].to_numpy()
+        return _frozen(self.is_open & ~np.append(before, np.zeros(len(self.is_open) - len(before), dtype=bool)))
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """For each facility, its admissions in the sample."""
+        chosen, count = self._data.chosen, self._data.patients["count"].to_numpy()
+        return _frozen(np.bincount(chosen[chosen >= 0], count[chosen >= 0], len(self._facilities)))
+
+    def facility(self, facility: str, period: str | int | None = None) -> Facility:
+        """A view of one facility, in the last period unless another is given."""
+        market = self.period(period)
+        row = market.facilities.iloc[int(np.argmax(market.mask([facility])))].dropna()
+        return Facility(**row.drop("segment").to_dict())
+
+    def patient(self, row: int) -> Patient:
+        """A view of one row of `patients`."""
+        return Patient(**self._data.patients.iloc[row].drop("_implied").dropna().to_dict())
+
+    def mask(self, facilities: Iterable[str]) -> np.ndarray:
+        """For each facility, whether it has one of these ids. An unknown id is an error."""
+        wanted, known = [as_id(facility) for facility in facilities], set(self.facility_ids)
+        if unknown := [facility for facility in wanted if facility not in known]:
+            raise InputError(*(f"unknown facility '{facility}'. {suggest(facility, known)}" for facility in unknown))
+        return self._facilities["facility"].isin(wanted).to_numpy()
+
+    def fingerprint(self, variables: Iterable[str] | None = None) -> str:
+        """A hash of the data and the rules. With `variables`, it ignores the derived variables that they do not use."""
+        digest = hashlib.sha256()
+        for name, part in self.segments.items():
+            data = part._data
+            used = (
+                data.definitions
+                if variables is None
+                else part.expand([*variables, *names_in(data.rules.available or "0")])
+            )
+            definitions = sorted((key, text) for key, text in data.definitions.items() if key in used)
+            digest.update(repr((name, data.rules, definitions, part._row_edits)).encode())
+            digest.update(part._table_hash)
+        return digest.hexdigest()
+
+    @cached_property
+    def _table_hash(self) -> bytes:
+        digest = hashlib.sha256()
+        for table in (self._data.patients, self._facilities, self._data.areas, self._data.pairs):
+            if table is not None:
+                table = table[sorted(table)]
+                digest.update(repr(list(table)).encode())
+                digest.update(np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy()).tobytes())
+        return digest.digest()
+
+    # Variables
+
+    def expand(self, variables: Iterable[str]) -> frozenset[str]:
+        """The variables, with everything that the derived ones among them read."""
+        return frozenset().union(*(names_in(quote(name), self._data.definitions) for name in variables))
+
+    def level(self, variable: str) -> str:
+        """What a variable varies by: "facility", "row" (patients and areas) or "pair"."""
+        homes = {
+            self._data.home(name, self._facilities) for name in self.expand([variable]) - set(self._data.definitions)
+        }
+        return "facility" if homes <= {"facilities"} else "row" if homes <= {"patients", "areas"} else "pair"
+
+    def canonical(self, variable: str) -> str:
+        """The variable's standard name, such as "area" for the column that was mapped to that role."""
+        meaning = self._data.definitions.get(variable, "")
+        return meaning if meaning.isidentifier() else variable
+
+    def table_of(self, variable: str) -> str:
+        """Where a variable comes from: "patients", "facilities", "areas", "pairs", "computed" or "derived"."""
+        return "derived" if variable in self._data.definitions else self._data.home(variable, self._facilities)
+
+    def require(self, expression: str) -> None:
+        """Raise an InputError that names the row if the expression is missing or infinite for an admitted patient."""
+        scope: Scope = self.choices(names_in(expression))
+        column = scope.evaluate(expression)
+        valid = ~pd.isna(column.values) if column.is_text else np.isfinite(column.values)
+        if not valid.all():
+            scope.require(expression, scope.lift(column._replace(values=valid), scope.level))
+
+    def choices(self, variables: Iterable[str] = (), *, outside: bool = False) -> Choices:
+        """Patients and their choice sets, with the rows that `variables` cannot tell apart collapsed into one.
+
+        With `outside`, the people who chose the outside option are there too.
+        """
+        raw = self.expand(variables) - set(self._data.definitions)
+        traits = frozenset(name for name in raw if self.table_of(name) == "patients") - set(self._data.origin_keys)
+        return collapse(self, traits, outside)
+
+    def facility_scope(self, mask: np.ndarray | None = None) -> Scope:
+        """The facilities, or those in `mask`, as a scope for expressions and designs."""
+        return FacilityScope(self, np.arange(len(self._facilities)) if mask is None else np.flatnonzero(mask))
+
+    # Edits
+
+    def _with(self, facilities: pd.DataFrame, same_reach: bool, row_edits: dict[str, Any] | None = None) -> Market:
+        market = Market._of(self._data, facilities, self._row_edits if row_edits is None else row_edits)
+        if same_reach:
+            vars(market)["_shared"] = vars(self)["_shared"]
+        return market
+
+    def with_facilities(self, **columns: Any) -> Market:
+        """A market with facility columns set or added: each a value for every facility, or one for all."""
+        arrays = {
+            name: values.to_numpy() if isinstance(values, pd.Series) else values for name, values in columns.items()
+        }
+        moves = _MOVES_REACH | names_in(self.choice_set.available or "0", self._data.definitions)
+        facilities = self._facilities.assign(**arrays)
+        if "active" in columns:
+            facilities["active"] = facilities["active"].astype(bool)
+        return self._with(facilities, same_reach=not moves & set(columns))
+
+    def without(self, facilities: np.ndarray) -> Market:
+        """A market in which the facilities in a mask are closed, and barred from entering."""
+        return self.with_facilities(
+            active=self._facilities["active"] & ~facilities, _excluded=self.is_barred | facilities
+        )
+
+    def with_new_facilities(self, facilities: Sequence[Facility]) -> Market:
+        """A market with more facilities. One that names no period is added to every period."""
+        table, rows = self._facilities, []
+        position = {key: k for k, key in enumerate(zip(self.facility_ids, self.facility_periods, strict=True))}
+        for facility in facilities:
+            given = as_row(facility)
+            like = given.pop("like", None)
+            if unknown := [name for name in given if name not in table]:
+                known = [name for name in table if name[0] != "_"]
+                raise InputError(f"facilities have no variable '{unknown[0]}'. {suggest(unknown[0], known)}")
+            if not (abs(given.get("lat", 0)) <= 90 and abs(given.get("lon", 0)) <= 180):
+                raise InputError(f"facility '{facility.facility}' has impossible coordinates. Check lat and lon.")
+            for period in self.periods if facility.period is None else [facility.period]:
+                if (facility.facility, period) in position:
+                    raise InputError(f"there is a facility '{facility.facility}' already. Give the new one another id.")
+                row: dict[str, Any] = {"_like": facility.facility, "_unobserved": True, "segment": self.segment}
+                if like is not None:
+                    if (like, period) not in position:
+                        raise InputError(f"unknown facility '{like}'. {suggest(like, self.facility_ids)}")
+                    row = table.iloc[position[like, period]].to_dict()
+                    row["_unobserved"] |= "lat" in given
+                row |= {"name": facility.facility, "system": facility.facility, "_excluded": False}
+                rows.append(row | given | {"period": period})
+                position[facility.facility, period] = -1
+        if not rows:
+            return self
+        text = {name: object for name in table if isinstance(table[name].dtype, pd.CategoricalDtype)}
+        added = pd.DataFrame(rows, index=[f"new ({row['facility']})" for row in rows]).dropna(axis=1, how="all")
+        return self._with(pd.concat([table.astype(text), added]), same_reach=False)
+
+    def with_adjusted(self, variable: str, scale: Any = 1.0, add: Any = 0.0) -> Market:
+        """A market in which a numeric variable is `scale` times what it was, plus `add`.
+
+        Both are one number, or one for each facility. Choice sets stay as they are, unless a facility moves.
+        """
+        table = self.table_of(variable)
+        if table == "facilities":
+            old = self.facility_scope().evaluate(quote(variable))
+            if old.is_text:
+                raise InputError(f"'{variable}' is text, so it cannot be shifted or scaled. Use set.")
+            return self.with_facilities(**{variable: np.where(scale == 0, 0, old.values * scale) + add})
+        if self.level(variable) == "row":
+            if np.ptp(scale) or np.ptp(add):
+                raise InputError(
+                    f"'{variable}' belongs to patients or areas, so it cannot change for some facilities only."
+                )
+            times, plus = self._row_edits.get(variable, (1.0, 0.0))
+            edit = (times * float(np.max(scale)), plus * float(np.max(scale)) + float(np.max(add)))
+            return self._with(self._facilities, True, {**self._row_edits, variable: edit})
+        times, plus = (
+            self._facilities.get(f"_{key} {variable}", default) for key, default in (("times", 1), ("plus", 0))
+        )
+        return self.with_facilities(**{f"_times {variable}": times * scale, f"_plus {variable}": plus * scale + add})
+
+    def changed_from(self, before: Market) -> dict[str, np.ndarray]:
+        """The variables in which this edited market differs from `before`, each with the facilities concerned.
+
+        A copy is compared with its original.
+        """
+        position = {key: k for k, key in enumerate(zip(before.facility_ids, before.facility_periods, strict=True))}
+        source = np.array([position.get(key, -1) for key in zip(self.like, self.facility_periods, strict=True)])
+        source[: len(position)] = np.arange(len(position))
+        changed: dict[str, np.ndarray] = {}
+        for column in self._facilities:
+            kind, _, adjusted = column.partition(" ")
+            neutral = {"_times": 1.0, "_plus": 0.0}.get(kind, np.nan)
+            if column in ("facility", "name", "system", "active") or (column[0] == "_" and np.isnan(neutral)):
+                continue
+            new = self._facilities[column].to_numpy(object, na_value=neutral)
+            old = before._facilities.get(column, pd.Series(neutral, range(len(position)))).to_numpy(object)[source]
+            differs = (source >= 0) & ~((new == old) | (pd.isna(new) & pd.isna(old)))
+            name = adjusted if column[0] == "_" else column
+            if differs.any():
+                changed[name] = changed.get(name, False) | differs
+        for name, edit in self._row_edits.items():
+            if edit != before._row_edits.get(name, (1.0, 0.0)):
+                changed[name] = np.ones(len(source), dtype=bool)
+        return changed
+
+    def with_choice_set(self, choice_set: ChoiceSet) -> Market:
+        """The same sample under wider rules."""
+        observed = self._data.observed if choice_set.observed else None
+        return Market._of(replace(self._data, rules=choice_set, observed=observed), self._facilities, self._row_edits)
+
+    def with_counts(self, counts: np.ndarray) -> Market:
+        """The same choice sets with another count for each row of `patients`, as for a fold or a bootstrap."""
+        data = replace(self._data, patients=self._data.patients.assign(count=np.asarray(counts, dtype=float)))
+        return Market._of(data, self._facilities, self._row_edits, self._reach)
+
+    def with_market_size(self, sizes: np.ndarray) -> Market:
+        """A market with this `market_size` for each row of `areas`; those not admitted choose the outside option."""
+        return Market._of(with_market_size(self._data, sizes), self._facilities, self._row_edits)
+
+    def _with_patient(self, patient: Patient) -> Market:
+        """The market with one more row, of negligible weight."""
+        data, row = self._data, as_row(patient)
+        row = {self.canonical(name): value for name, value in row.items()}
+        if unknown := [name for name in row if name not in data.patients and name not in ("lat", "lon")]:
+            known = [name for name in data.patients if name[0] != "_"]
+            raise InputError(f"patients have no variable '{unknown[0]}'. {suggest(unknown[0], known)}")
+        areas = data.areas["area"]
+        area = as_id(row.get("area", "" if (areas == "").any() else None))
+        if area not in set(areas):
+            raise InputError(
+                f"The Patient's area is {area!r}, which the market does not have. {suggest(str(area), areas)}"
+            )
+        row |= {
+            "facility": self.facility_ids[0],
+            "area": area,
+            "period": self.periods[0],
+            "count": 1e-9,
+            "_implied": False,
+        }
+        placed = {name: np.nan for name in ("lat", "lon") if name in row and name not in data.patients}
+        added = append_patients(data.patients.assign(**placed), pd.DataFrame([row], index=["of the Patient"]))
+        return Market._of(replace(data, patients=added), self._facilities, self._row_edits)
+
+    def period(self, period: str | int | None = None) -> Market:
+        """The market of one period: the last, unless another is given."""
+        return self.in_periods([self.periods[-1] if period is None else period])
+
+    def in_periods(self, periods: Iterable[str | int]) -> Market:
+        """The market of some of its periods."""
+        wanted, data = [str(as_id(period)) for period in periods], self._data
+        if unknown := [period for period in wanted if period not in self.periods]:
+            known = (
+                "The data have no periods." if self.periods == ("",) else f"The data have {listing(self.periods, 12)}."
+            )
+            raise InputError(f"unknown period '{unknown[0]}'. {known}")
+        if set(wanted) == set(self.periods):
+            return self
+
+        def part(table: pd.DataFrame) -> pd.DataFrame:
+            return table[table["period"].isin(wanted)] if "period" in table else table
+
+        tables = {name: getattr(data, name) for name in ("patients", "facilities", "areas", "pairs", "observed")}
+        data = replace(data, **{name: part(table) for name, table in tables.items() if table is not None})
+        return Market._of(data, part(self._facilities), self._row_edits)
+
+
+def _frozen(values: np.ndarray) -> np.ndarray:
+    values = values.view()
+    values.setflags(write=False)
+    return values

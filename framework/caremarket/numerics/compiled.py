@@ -1,0 +1,91 @@
+"""Compiled kernels, and the threads that run them.
+
+Kernels release the GIL and work on a range of rows. The ranges depend on the problem alone, never on the number of
+threads, so sums are identical on every machine.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+from joblib import cpu_count
+from numba.extending import intrinsic
+from threadpoolctl import ThreadpoolController
+
+_PAIRS_PER_CHUNK = 60_000
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile with numba, cached on disk where a folder is writable. Infinities and NaN keep their meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(**options)(function)
+
+
+@intrinsic
+def _as_float(context: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+
+    return numba.float64(numba.int64), build
+
+
+@numba.njit(inline="always", fastmath={"contract"}, error_model="numpy")
+def exp_negative(x: float) -> float:
+    """exp(x) for x <= 0, to about 1e-15, in a form that the compiler can vectorise. It is 0 below -700."""
+    y = max(x, -700.0)
+    k = np.floor(y * 1.4426950408889634 + 0.5)
+    r = y - k * 0.6931471805599453
+    p = 1 / 39916800 + r * (1 / 479001600 + r * (1 / 6227020800))
+    p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * p)))
+    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * p))))))
+    return p * _as_float((np.int64(np.int32(k)) + 1023) << 52) if x > -700.0 else 0.0
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process id, because a forked child inherits no threads."""
+    return ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", cpu_count())))
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call)
+
+    return ThreadpoolController()
+
+
+def single_blas_thread() -> Any:
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def over_rows(kernel: Callable[..., Any], offsets: np.ndarray, *arguments: Any, cost: float = 1, most: int = 16) -> Any:
+    """Run `kernel(start, stop, offsets, *arguments)` over all rows on threads, and add up what it returns.
+
+    `cost` is the work for each pair, relative to a plain logit's. `most` bounds the number of ranges.
+    """
+    rows = len(offsets) - 1
+    parts = int(min(most, max(1, offsets[-1] * cost // _PAIRS_PER_CHUNK)))
+    if parts == 1:
+        return kernel(0, rows, offsets, *arguments)
+    parts += parts % 2
+    cuts = [0, *np.searchsorted(offsets, np.linspace(0, offsets[-1], parts + 1)[1:-1]).tolist(), rows]
+    total = None
+    with single_blas_thread():
+        for part in _pool(os.getpid()).map(lambda span: kernel(*span, offsets, *arguments), pairwise(cuts)):
+            if total is None:
+                total = part
+            elif isinstance(part, tuple):
+                total = tuple(a + b for a, b in zip(total, part, strict=True))
+            else:
+                total += part
+    return total

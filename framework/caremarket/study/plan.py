@@ -1,0 +1,110 @@
+"""A study with its data read and every model and scenario checked, ready to fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from caremarket.counterfactual.scenario import Edit, by_segment, requested_metrics
+from caremarket.counterfactual.steps import sequence
+from caremarket.errors import InputError, Problems, listing
+from caremarket.estimation.estimator import Profile
+from caremarket.estimation.fitting import check
+from caremarket.market.market import Market
+from caremarket.market.table import Table
+from caremarket.progress import progress
+from caremarket.study.spec import TABLES, Study, read_study
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: Study
+    market: Market | None
+    profiles: dict[str, Profile]
+    truth: pd.DataFrame | None
+    problems: tuple[str, ...]
+
+
+def make_plan(path: Path) -> Plan:
+    """Finds every problem that it can, and raises only if the study file itself cannot be read."""
+    study, problems = read_study(path), Problems()
+    problems.found += study.problems
+    market, truth, profiles = None, None, {}
+    with problems.catching(), progress("Reading the data"):
+        market = _market(study)
+    with problems.catching():
+        truth = _truth(study)
+    if market is not None:
+        profiles = _check_models(study, market, problems)
+        _check_questions(study, market, problems)
+    return Plan(study, market, profiles, truth, tuple(problems.found))
+
+
+def _market(study: Study) -> Market:
+    tables = {}
+    for kind in TABLES:
+        if (keys := getattr(study.settings, kind)) is not None:
+            if not isinstance(keys.get("path"), str):
+                raise InputError(f"[{kind}]: 'path' is required. Add path = \"{kind}.csv\".")
+            tables[kind] = Table(study.path.parent / keys["path"], **{key: keys[key] for key in keys if key != "path"})
+    return Market(**tables, choice_set=study.choice_set, variables=study.settings.variables, columns=study.words())
+
+
+def _truth(study: Study) -> pd.DataFrame | None:
+    if study.settings.truth is None:
+        return None
+    keys = ["model", "block", "term"]
+    try:
+        truth = pd.read_csv(
+            study.path.parent / study.settings.truth, dtype=dict.fromkeys(keys, str), keep_default_na=False
+        )
+        return truth[[*keys, "truth"]].astype({"truth": float}).drop_duplicates(keys)
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"truth: cannot read {study.settings.truth} ({error}). It needs model, block, term and truth."
+        ) from None
+
+
+def _check_models(study: Study, market: Market, problems: Problems) -> dict[str, Profile]:
+    profiles: dict[str, Profile] = {}
+    inputs: dict[str, set[str]] = {}
+    for name, estimator in study.models.items():
+        upstream = estimator.upstream()
+        inherited = {variable for option in estimator.needs for variable in inputs.get(upstream.get(option, ""), ())}
+        inputs[name] = inherited | set(estimator.inputs)
+        if all(other in profiles for other in upstream.values()):
+            with problems.catching(f"[models.{name}]: "):
+                profiles[name] = check(
+                    estimator, market, {key: profiles[other] for key, other in upstream.items()}, inherited
+                )
+    return profiles
+
+
+def _check_questions(study: Study, market: Market, problems: Problems) -> None:
+    inputs = {variable for model in study.models.values() for variable in model.inputs}
+    parts = {name: part.with_facilities(**dict.fromkeys(inputs, 0.0)) for name, part in market.segments.items()}
+    answering = [name for name, model in study.models.items() if {"Demand", "Response"} & set(model.offers)]
+    all_read = len(study.models) == len(study.settings.models)
+    for name, (scenario, changes) in study.scenarios.items():
+        with problems.catching(f"[scenarios.{name}]: "):
+            if all_read and not set(scenario.models or answering) & set(answering):
+                raise InputError("none of its models offers a Demand or a Response. Add one, such as a logit.")
+            for segment, own in by_segment(market, changes, scenario.period, inputs).items():
+                part = parts[segment].period(scenario.period)
+                requested_metrics(scenario.metrics, part)
+                if scenario.one_by_one and own and not inputs:
+                    sequence(Edit.of(part, own[:-1]).after, own[-1], scenario.one_by_one)
+    with problems.catching("[compare]: "):
+        for part in parts.values():
+            for variable in study.comparison.variables or ():
+                part.level(variable)
+            if study.comparison.backtest not in (None, *part.periods[1:]):
+                later = listing(part.periods[1:]) or "none, since the data have one period"
+                raise InputError(f"backtest must be a period that has periods before it: {later}.")
+    with problems.catching():
+        for part in list(parts.values())[:1]:
+            for variable in study.settings.variables:
+                with problems.catching(f"[variables] {variable}: "):
+                    part.level(variable)

@@ -1,0 +1,130 @@
+"""Everything that a run found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from caremarket.compare.comparison import Comparison
+from caremarket.counterfactual.engine import COLUMNS, Effect, Message
+from caremarket.errors import InputError, suggest
+from caremarket.estimation.fit import Fit
+from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
+from caremarket.market.market import Market
+from caremarket.study.masking import Mask
+from caremarket.study.spec import Study
+
+_ALWAYS = ("estimates", "facilities", "diagnostics", "scenarios", "diversions", "sample")
+
+
+@dataclass(frozen=True)
+class Results:
+    """`failures` maps each model that has no fit to the reason. `reused` lists the fits that an earlier run saved."""
+
+    study: Study
+    market: Market
+    fits: dict[str, Fit] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    effects: dict[str, Effect] = field(default_factory=dict)
+    comparison: Comparison = field(default_factory=Comparison)
+    truth: pd.DataFrame | None = None
+    reused: tuple[str, ...] = ()
+
+    @cached_property
+    def mask(self) -> Mask:
+        return Mask(self.market, self.study.settings.suppress_below)
+
+    def scenario_messages(self, name: str) -> list[Message]:
+        """A model that cannot answer is a failure only where the scenario named it."""
+        required = self.study.scenarios[name][0].models or ()
+        return [
+            Message(m.model, "failed", m.text) if m.kind == "unanswered" and m.model in required else m
+            for m in self.effects[name].messages
+        ]
+
+    @property
+    def problems(self) -> list[str]:
+        """What failed or did not converge."""
+        found = [f"Model {name} failed: {reason}" for name, reason in self.failures.items()]
+        found += [f"Model {name} did not converge." for name, fit in self.fits.items() if not fit.converged]
+        for name in self.effects:
+            found += [
+                f"Scenario {name} failed under {m.model}: {m.text}"
+                for m in self.scenario_messages(name)
+                if m.kind == "failed"
+            ]
+        return found
+
+    @property
+    def status(self) -> int:
+        """The command's exit status: 0, or 1 if there are problems."""
+        return int(bool(self.problems))
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables as they are shared, with small counts masked."""
+        pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in _ALWAYS}
+        for name, fit in self.fits.items():
+            own = dict.fromkeys(table for part in fit.parts() for table in part.tables)
+            for table in ("estimates", "facilities", "diagnostics", *own):
+                pieces.setdefault(table, []).append(fit.tidy(table).assign(model=name))
+        pieces["diagnostics"] += [
+            pd.DataFrame([{"model": name, "name": "converged", "value": 0.0, "segment": ""}]) for name in self.failures
+        ]
+        for name, effect in self.effects.items():
+            for table, frame in effect.tables.items():
+                pieces.setdefault(table, []).append(frame.assign(scenario=name))
+        for table, frame in self.comparison.tables.items():
+            pieces.setdefault(table, []).append(frame)
+        pieces["sample"] = [sample_table(self.market)]
+        first = {
+            **{name: ["scenario", *columns] for name, columns in COLUMNS.items()},
+            "estimates": ["model", *ESTIMATES, "segment"],
+            "facilities": ["model", *FACILITIES, "segment"],
+            "diagnostics": ["model", "name", "value", "segment"],
+        }
+        tables = {}
+        for name, frames in pieces.items():
+            leading = [key for key in ("scenario", "model") if any(key in frame for frame in frames)]
+            table = stack(frames, first.get(name, leading))
+            if len(table) or name in _ALWAYS:
+                tables[name] = self.mask.table(name, table)
+        if self.truth is not None:
+            tables["estimates"] = tables["estimates"].merge(self.truth, how="left", on=["model", "block", "term"])
+        return tables
+
+    def tidy(self, table: str = "estimates") -> pd.DataFrame:
+        """A copy of one of the result tables."""
+        if table not in self.tables:
+            raise InputError(f"There is no table '{table}'. {suggest(table, self.tables)}")
+        return self.tables[table].copy()
+
+    def __repr__(self) -> str:
+        return f"<Results: {len(self.fits)} models, {len(self.effects)} scenarios, {len(self.problems)} problems>"
+
+
+def sample_table(market: Market) -> pd.DataFrame:
+    """The admissions in the sample, those who chose the outside option, and those who left, by cause."""
+    rows = []
+    for segment, part in market.segments.items():
+        data = part._data
+        outside = data.patients["count"].to_numpy()[data.chosen < 0].sum()
+        groups = [
+            ("admissions in the sample", part.volumes.sum(), ""),
+            *[("chose the outside option", outside, "")] * bool(outside),
+        ]
+        groups += [
+            (
+                row["cause"] if "counted" in row["cause"] else f"left out: {row['cause']}",
+                row["patients"],
+                row["examples"],
+            )
+            for row in data.left_out
+        ]
+        rows += [
+            {"group": group, "observed_patients": count, "examples": ids, "segment": segment}
+            for group, count, ids in groups
+        ]
+    return pd.DataFrame(rows)

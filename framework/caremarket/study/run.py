@@ -1,0 +1,141 @@
+"""`caremarket.run`: from a study file to a folder of results."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+
+from caremarket.compare.comparison import compare_study
+from caremarket.counterfactual.engine import Effect, Message, answer
+from caremarket.errors import CaremarketError, InputError, listing
+from caremarket.estimation import storage
+from caremarket.estimation.estimator import Estimator
+from caremarket.estimation.fit import Fit
+from caremarket.estimation.fitting import fit_checked
+from caremarket.market.market import Market
+from caremarket.progress import progress
+from caremarket.registry import registry
+from caremarket.report.files import FIXED_FILES, result_files
+from caremarket.study.folder import Folder, fit_file
+from caremarket.study.plan import Plan, make_plan
+from caremarket.study.results import Results
+
+log = logging.getLogger("caremarket")
+
+
+def run(study: str | Path, out: str | Path | None = None) -> Results:
+    """Fit a study's models, answer its scenarios, and write the report, tables and fits to the folder `out`.
+
+    Bad input raises an InputError, and nothing is written. A model or scenario that fails costs no other, and is in
+    `Results.problems`. A fit that `out` holds is used again if its data, options and upstream models are the same.
+    """
+    return run_plan(make_plan(Path(study)), None if out is None else Path(out))
+
+
+def run_plan(
+    plan: Plan, out: Path | None, fitted: Callable[[Results, str], None] = lambda results, name: None
+) -> Results:
+    if plan.problems or plan.market is None:
+        raise InputError(*plan.problems)
+    study, market = plan.study, plan.market
+    if not study.models:
+        raise InputError(f'{study.path.name} has no models. Add one, such as [models.choice] with estimator = "logit".')
+    folder = None if out is None else Folder(out)
+    if folder:
+        folder.require_free([*FIXED_FILES, *map(fit_file, study.models)])
+
+    results = _fit_models(plan, Results(study, market, truth=plan.truth), folder, fitted)
+    for name in study.scenarios:
+        results.effects[name] = _answer(results, name)
+    with progress("Comparing the models"):
+        results = replace(results, comparison=compare_study(results))
+    if folder:
+        with progress("Writing the report"):
+            folder.write(result_files(results))
+        folder.finish()
+    return results
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, CaremarketError):
+        return str(error)
+    log.debug("Unexpected error", exc_info=error)
+    return f"an unexpected {type(error).__name__} ({error}). Run with --debug for its traceback."
+
+
+def _key(estimator: Estimator, market: Market, keys: dict[str, str]) -> str:
+    """Everything that a fit depends on."""
+    entry = registry().entries("estimators")[estimator.name]
+    try:
+        source = (
+            "" if entry.origin == "caremarket" else Path(inspect.getfile(type(estimator))).read_text(encoding="utf-8")
+        )
+    except (OSError, TypeError):
+        source = repr(id(type(estimator)))  # defined in a notebook, so it may have changed at any time
+    upstream = {option: keys[name] for option, name in estimator.upstream().items()}
+    data = market.fingerprint(estimator.variables())
+    parts = [version("caremarket"), entry.version, source, estimator.name, estimator.settings(), upstream, data]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _saved(folder: Folder | None, name: str, key: str) -> Fit | None:
+    if folder is None or not (folder.path / fit_file(name)).exists():
+        return None
+    try:
+        return storage.read(folder.path / fit_file(name), key)
+    except InputError as error:
+        log.warning("%s It is fitted again.", error)
+        return None
+
+
+def _fit_models(plan: Plan, results: Results, folder: Folder | None, fitted: Callable[[Results, str], None]) -> Results:
+    keys: dict[str, str] = {}
+    reused, faults = [], []
+    for name, estimator in plan.study.models.items():
+        upstream = estimator.upstream()
+        if missing := [other for other in upstream.values() if other not in results.fits]:
+            results.failures[name] = f"it needs {listing(missing)}, which failed."
+            continue
+        keys[name] = _key(estimator, results.market, keys)
+        content = None
+        if (fit := _saved(folder, name, keys[name])) is not None:
+            reused.append(name)
+        else:
+            try:
+                with progress(f"Fitting {name}"):
+                    ready = estimator.with_upstream({option: results.fits[other] for option, other in upstream.items()})
+                    fit = fit_checked(ready, results.market, plan.profiles[name], name)
+                content = storage.to_bytes(fit, keys[name]) if folder else None
+            except Exception as error:
+                results.failures[name] = _reason(error)
+                faults.append(isinstance(error, InputError))
+                continue
+        if folder and content:
+            folder.write({fit_file(name): content})
+        results.fits[name] = fit.replace(_market=results.market)
+        fitted(replace(results, reused=tuple(reused)), name)
+    if not results.fits and all(faults):
+        raise InputError(*(f"[models.{name}]: {reason}" for name, reason in results.failures.items()))
+    return replace(results, reused=tuple(reused))
+
+
+def _answer(results: Results, name: str) -> Effect:
+    scenario, changes = results.study.scenarios[name]
+    draws = results.study.settings.draws if scenario.draws is None else scenario.draws
+    qualities = {model: fit for model, fit in results.fits.items() if "Quality" in fit.offers}
+    models = {model: fit for model, fit in results.fits.items() if {"Demand", "Response"} & set(fit.offers)}
+    models = {model: fit for model, fit in models.items() if model in (scenario.models or models)}
+    options = scenario.period, scenario.metrics, draws, scenario.one_by_one, f"Scenario {name}"
+    effect, _ = answer(results.market, changes, models, qualities, *options, explain=_reason)
+    absent = [
+        Message(model, "failed", "The model has no fit.")
+        for model in scenario.models or ()
+        if model in results.failures
+    ]
+    return replace(effect, messages=(*absent, *effect.messages))

@@ -1,0 +1,182 @@
+"""The study file: reading it, and checking all that can be checked without the data."""
+
+from __future__ import annotations
+
+import graphlib
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from caremarket.counterfactual.change import Change, parse_change
+from caremarket.errors import InputError, Problems, suggest
+from caremarket.estimation.estimator import Estimator, ExpressionText
+from caremarket.market.rules import ChoiceSet
+from caremarket.options import Id, Names, Options
+from caremarket.registry import registry
+
+TABLES = ("patients", "facilities", "areas", "pairs")
+
+
+class Scenario(Options):
+    changes: tuple[dict[str, Any], ...] = ()
+    """The changes, applied in order."""
+    period: Id | None = None
+    """The period; by default the last."""
+    models: Names | None = None
+    """The models that must answer; by default, all with a Demand or a Response that can."""
+    metrics: Names = ()
+    """Metrics that take a variable, such as "elasticity(wait)" or "mean(quality)"."""
+    draws: int | None = Field(None, ge=0)
+    """Parameter draws for this scenario's intervals; by default the study's."""
+    one_by_one: ExpressionText | None = None
+    """Also make the last change to one facility after another, in ascending order of this expression."""
+
+
+class Comparison(Options):
+    variables: Names | None = None
+    """The variables whose worth in km and elasticities are compared; by default, every facility trait in a Demand."""
+    folds: int = Field(0, ge=0)
+    """Folds for held-out fit. Each refits every Demand; 0 skips it."""
+    backtest: Id | None = None
+    """A period to predict from the periods before it. It refits every Demand."""
+    models: Names | None = None
+    """The Demands to refit for `folds` and `backtest`; by default all."""
+
+
+class Settings(Options):
+    title: str = ""
+    """The report's title."""
+    seed: int = Field(0, ge=0)
+    """Seeds every model that has no seed of its own, and the folds."""
+    draws: int = Field(200, ge=0)
+    """Parameter draws for the intervals of scenarios and comparisons; 0 for none."""
+    suppress_below: float | None = Field(None, gt=0)
+    """Mask observed counts under this in the report and the tables."""
+    truth: str | None = None
+    """A CSV file of true values (`model`, `block`, `term`, `truth`) to show beside the estimates of a simulation."""
+    patients: dict[str, Any]
+    """The table of patients or flows."""
+    facilities: dict[str, Any] | None = None
+    """The table of facilities."""
+    areas: dict[str, Any] | None = None
+    """The table of areas."""
+    pairs: dict[str, Any] | None = None
+    """The table of variables for pairs of a facility and a patient, an area or a referrer."""
+    choice_set: dict[str, Any] = Field(default_factory=dict)
+    """The rules of the choice sets."""
+    variables: dict[str, Any] = Field(default_factory=dict)
+    """Named expressions."""
+    models: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """The models, each with its `estimator` and options."""
+    scenarios: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """The scenarios."""
+    compare: dict[str, Any] = Field(default_factory=dict)
+    """What to compare across models."""
+
+
+@dataclass(frozen=True)
+class Study:
+    """`models` are in an order in which they can be fitted. What had a problem is left out, and is in `problems`."""
+
+    path: Path
+    text: str
+    settings: Settings
+    choice_set: ChoiceSet
+    comparison: Comparison
+    models: dict[str, Estimator]
+    scenarios: dict[str, tuple[Scenario, list[Change]]]
+    problems: tuple[str, ...]
+
+    def words(self) -> frozenset[str]:
+        """Every name that could be a column of the data."""
+        text = repr([[model.settings() for model in self.models.values()], self.settings.model_dump(exclude={"title"})])
+        spelled = re.findall(r"[^\W\d]\w*", text) + re.findall(r"`([^`]+)`", text) + re.findall(r"'([^']+)'", text)
+        named = [name for model in self.models.values() for name in model.variables()]
+        return frozenset(spelled + named) - set(self.settings.variables)
+
+
+def read_study(path: Path) -> Study:
+    text = _text(path)
+    try:
+        raw = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = " In a path, write / for each backslash." if "\\" in text else ""
+        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from None
+    problems = Problems()
+    for key in [key for key in raw if key not in Settings.model_fields]:
+        problems.add(f"{path.name}: unknown key '{key}'. {suggest(key, Settings.model_fields)}")
+        del raw[key]
+    try:
+        settings = Settings(**raw)
+    except InputError as error:
+        raise InputError(*problems.found, *(f"{path.name}: {message}" for message in error.args)) from None
+
+    choice_set, comparison = ChoiceSet(), Comparison()
+    with problems.catching("[choice_set]: "):
+        choice_set = ChoiceSet(**settings.choice_set)
+    with problems.catching("[compare]: "):
+        comparison = Comparison(**settings.compare)
+        _require_models(comparison.models or (), settings)
+        if comparison.folds == 1:
+            raise InputError("folds is 1. Give 2 or more, or 0 to skip them.")
+    models, scenarios = {}, {}
+    for name, keys in settings.models.items():
+        with problems.catching(f"[models.{name}]: "):
+            models[name] = _model(keys, settings)
+    for name, keys in settings.scenarios.items():
+        with problems.catching(f"[scenarios.{name}]: "):
+            scenario = Scenario(**keys)
+            _require_models(scenario.models or (), settings)
+            scenarios[name] = scenario, [parse_change(change) for change in scenario.changes]
+    with problems.catching():
+        models = _in_order(models)
+    return Study(path, text, settings, choice_set, comparison, models, scenarios, tuple(problems.found))
+
+
+def _text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"The study file {path} does not exist. `caremarket init FILES...` writes one.")
+    content = path.read_bytes()
+    try:
+        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").replace(
+            "\r\n", "\n"
+        )
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def _require_models(names: Any, settings: Settings) -> None:
+    for name in names:
+        if not isinstance(name, str) or name not in settings.models:
+            raise InputError(f"there is no model {name!r}. {suggest(str(name), settings.models)}")
+
+
+def _model(keys: dict[str, Any], settings: Settings) -> Estimator:
+    options = {"seed": settings.seed, **keys}
+    if not isinstance(kind := options.pop("estimator", None), str):
+        raise InputError(f"'estimator' is required. {suggest('', registry().items('estimators'))}")
+    estimator = registry().get("estimators", kind)(**options)
+    _require_models(estimator.upstream().values(), settings)
+    return estimator
+
+
+def _in_order(models: dict[str, Estimator]) -> dict[str, Estimator]:
+    try:
+        graphlib.TopologicalSorter({name: model.upstream().values() for name, model in models.items()}).prepare()
+    except graphlib.CycleError as error:
+        raise InputError(f"The models use each other in a circle: {' → '.join(error.args[1])}. Break it.") from None
+    ordered: dict[str, Estimator] = {}
+
+    def visit(name: str) -> None:
+        if name in models:
+            for other in models[name].upstream().values():
+                visit(other)
+            ordered.setdefault(name, models[name])
+
+    for name in models:
+        visit(name)
+    return ordered

@@ -1,0 +1,1 @@
+"""The built-in estimators, one folder for each family."""
