@@ -181,6 +181,23 @@ class Choices(_MarketScope):
             return replace(self, market=market)
         return _with_pairs(market, self.has_outside, self.weight, self.members, self._first)
 
+    def nudged(self, variable: str, relative: bool, where: np.ndarray | float = 1.0) -> tuple[Choices, Choices, float]:
+        """The choices with a variable moved a little up and a little down, and the width of that step.
+
+        The step is in the variable's log if `relative`. `where` is a mask of the facilities at which it moves.
+        """
+        key, everywhere = ("nudged", variable, relative), np.ndim(where) == 0
+        if everywhere and key in self.cache:
+            return self.cache[key]
+        step = 1e-4
+        if not relative:
+            step *= float(np.nanstd(numeric(self.evaluate(f"`{variable}`"), variable).values)) or 1.0
+        edits = [{"scale": 1 + s * where} if relative else {"add": s * where} for s in (step, -step)]
+        up, down = (self.on(self.market.with_adjusted(variable, **edit)) for edit in edits)
+        if everywhere and self.size < 5_000_000:
+            self.cache[key] = up, down, 2 * step
+        return up, down, 2 * step
+
     # As a scope
 
     def column(self, name: str) -> Column:

@@ -103,8 +103,3 @@ def _check_questions(study: Study, market: Market, problems: Problems) -> None:
             if study.comparison.backtest not in (None, *part.periods[1:]):
                 later = listing(part.periods[1:]) or "none, since the data have one period"
                 raise InputError(f"backtest must be a period that has periods before it: {later}.")
-    with problems.catching():
-        for part in list(parts.values())[:1]:
-            for variable in study.settings.variables:
-                with problems.catching(f"[variables] {variable}: "):
-                    part.level(variable)
