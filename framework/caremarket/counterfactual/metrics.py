@@ -9,7 +9,6 @@ import numpy as np
 from caremarket.counterfactual.measure import Measure, Metric
 from caremarket.counterfactual.state import Contrast, State
 from caremarket.errors import CannotAnswer, InputError, listing
-from caremarket.estimation.demand import nudged
 from caremarket.estimation.quality import Quality
 from caremarket.market.choices import Choices
 from caremarket.numerics.ragged import spans
@@ -55,13 +54,21 @@ def mean(contrast: Contrast, variable: str) -> Iterator[Measure]:
     yield Measure.total(f"mean({variable})", _mean(contrast.before, variable), _mean(contrast.after, variable))
 
 
+def _require_slope(state: State, variable: str) -> None:
+    if variable not in state.demand.responds_to(state.market):
+        raise CannotAnswer(f"it cannot follow a change in '{variable}'")
+    if state.market.level(variable) == "row" or state.choices.evaluate(f"`{variable}`").is_text:
+        raise CannotAnswer(f"'{variable}' is not a number that differs between facilities")
+
+
 def marginal_surplus(state: State, variable: str) -> float:
     """The surplus that a treated patient gains, on average, from one more unit of a variable at every facility."""
-    if variable not in state.demand.responds_to(state.market):
-        raise CannotAnswer(f"it does not know what '{variable}' is worth")
-    up, down, width = nudged(state.choices, variable, relative=False)
+    _require_slope(state, variable)
+    up, down, width = state.choices.nudged(variable, relative=False)
     high, low = (State(state.demand, moved, state.shift, state.presence).prediction.surplus for moved in (up, down))
     served = np.isfinite(high) & np.isfinite(low)
+    if np.array_equal(high, low):
+        raise CannotAnswer(f"'{variable}' enters it only in steps, so there is no derivative")
     return float(state.choices.weight[served] @ (high[served] - low[served]) / width / state.volumes.sum())
 
 
@@ -75,7 +82,11 @@ def surplus(contrast: Contrast) -> Iterator[Measure]:
         )
     change = float(weight[served] @ (after[served] - before[served]))
     yield Measure.total("surplus", 0.0, change)
-    if contrast.before.market.has_distances:
+    if contrast.before.market.has_distances and not change:
+        yield from [Measure.total("surplus_km", 0.0, 0.0)] * (
+            "distance" in contrast.before.demand.responds_to(contrast.before.market)
+        )
+    elif contrast.before.market.has_distances:
         try:
             cost = -marginal_surplus(contrast.before, "distance")
         except CannotAnswer:
@@ -87,13 +98,12 @@ def surplus(contrast: Contrast) -> Iterator[Measure]:
 
 def elasticities(state: State, variable: str) -> np.ndarray:
     """Element [k, j] is the elasticity of k's volume to j's variable; NaN for a facility without patients."""
-    if variable not in state.demand.responds_to(state.market):
-        raise CannotAnswer(f"it cannot follow a change in '{variable}'")
-    if state.market.level(variable) == "row" or state.choices.evaluate(f"`{variable}`").is_text:
-        raise CannotAnswer(f"'{variable}' is not a number that differs between facilities")
+    _require_slope(state, variable)
     if state.presence is not None:
         raise CannotAnswer("who operates is uncertain under it; its Demand gives the elasticities")
     slopes = state.demand.sensitivity(state.choices, state.shift, variable, relative=True)
+    if not slopes.any():
+        raise CannotAnswer(f"'{variable}' enters it only in steps, so there is no derivative")
     volumes = np.where(state.volumes > 0, state.volumes, np.nan)
     return slopes / volumes[:, None] + 0 * volumes
 

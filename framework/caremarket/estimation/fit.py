@@ -12,7 +12,7 @@ import pandas as pd
 
 from caremarket.errors import CannotAnswer, EstimationError, InputError, listing, suggest
 from caremarket.estimation.demand import Demand
-from caremarket.estimation.estimator import Profile
+from caremarket.estimation.estimator import Estimator, Profile
 from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
 from caremarket.estimation.quality import Quality
 from caremarket.estimation.response import Response
@@ -57,6 +57,7 @@ class Fit(Record):
     imputed: tuple[Fit, ...] = ()
     """The same model on draws of its inputs."""
     _market: Market | None = None
+    _estimator: Estimator | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

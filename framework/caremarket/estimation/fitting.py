@@ -58,7 +58,7 @@ def check(estimator: Estimator, market: Market, upstream: Mapping[str, Profile],
 
 
 def fit_checked(estimator: Estimator, market: Market, profile: Profile, name: str) -> Fit:
-    stamp = {"name": name, "profile": profile, "options": estimator.settings()}
+    stamp = {"name": name, "profile": profile, "options": estimator.settings(), "_estimator": estimator}
     if estimator.pools_segments or len(market.segments) == 1:
         result = _fit_with_inputs(estimator, market)
     else:

@@ -51,7 +51,8 @@ def _logical(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     return apply
 
 
-_OPERATIONS: dict[Any, Callable[..., np.ndarray]] = {
+_JUMPS = ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr, ast.Invert
+_OPERATIONS: dict[Any, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
     **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
     **{ast.BitAnd: _logical(np.logical_and), ast.BitOr: _logical(np.logical_or), ast.Invert: _logical(np.logical_not)},
@@ -75,8 +76,8 @@ class Scope:
         """The raw variable `name`."""
         raise InputError(f"unknown variable '{name}'.")
 
-    def adjusted(self, name: str, column: Column) -> Column:
-        """`column` after a scenario's edits to `name`."""
+    def adjusted(self, name: str, column: Column, smooth: bool) -> Column:
+        """`column` after a scenario's edits to `name` and, if `smooth`, the small step of a numerical derivative."""
         return column
 
     def lift(self, column: Column, level: str) -> np.ndarray:
@@ -156,16 +157,24 @@ def joint_level(columns: list[Column]) -> str:
 
 class _Evaluation:
     def __init__(self, scope: Scope, state: dict[str, float], definitions: Mapping[str, str]) -> None:
-        self.scope, self.state, self.definitions = scope, state, definitions
+        self.scope, self.state, self.definitions, self.smooth = scope, state, definitions, True
 
     def visit(self, node: ast.expr) -> Column:
+        """A derivative's step is hidden from comparisons and rounding, or one that crossed a threshold would spike."""
+        outer = self.smooth
+        rounds = getattr(getattr(node, "func", None), "id", "") in ("C", "floor", "ceil")
+        self.smooth &= not (rounds or isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), _JUMPS))
+        column, self.smooth = self._visit(node), outer
+        return column
+
+    def _visit(self, node: ast.expr) -> Column:
         match node:
             case ast.Constant(value=value):
                 return Column(np.array(value, dtype=object if isinstance(value, str) else float), CONSTANT)
             case ast.Name(id=name) if name in self.definitions:
-                return self.scope.adjusted(name, self.visit(parse_expression(self.definitions[name])))
+                return self.scope.adjusted(name, self.visit(parse_expression(self.definitions[name])), self.smooth)
             case ast.Name(id=name):
-                return self.scope.adjusted(name, self.scope.column(name))
+                return self.scope.adjusted(name, self.scope.column(name), self.smooth)
             case ast.BinOp():
                 return self.apply(type(node.op), [self.number(node.left), self.number(node.right)])
             case ast.UnaryOp():

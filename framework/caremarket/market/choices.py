@@ -29,18 +29,22 @@ class _MarketScope(Scope):
     def _facility_column(self, name: str) -> Column:
         return Column(column_values(self.market._facilities[name]), FACILITY)
 
-    def adjusted(self, name: str, column: Column) -> Column:
+    def adjusted(self, name: str, column: Column, smooth: bool) -> Column:
         if name in self.market._row_edits:
             scale, add = self.market._row_edits[name]
-            return Column(numeric(column, name).values * scale + add, column.level)
-        if f"_times {name}" not in self.market._facilities:
-            return column
-        level = FACILITY if column.level == FACILITY else self.level
-        edits = [self._facility_column(f"_{key} {name}") for key in ("times", "plus")]
-        values, scale, add = (
-            c.values if c.level == level else self.lift(c, level) for c in [numeric(column, name), *edits]
-        )
-        return Column(values * np.nan_to_num(scale, nan=1.0) + np.nan_to_num(add), level)
+            column = Column(numeric(column, name).values * scale + add, column.level)
+        for step in ("", "step_") if smooth else ("",):
+            if f"_{step}times {name}" in self.market._facilities:
+                level = FACILITY if column.level == FACILITY else self.level
+                edits = [self._facility_column(f"_{step}{key} {name}") for key in ("times", "plus")]
+                edits = [
+                    Column(np.nan_to_num(c.values, nan=fill), FACILITY) for c, fill in zip(edits, (1, 0), strict=True)
+                ]
+                old, times, plus = (
+                    c.values if c.level == level else self.lift(c, level) for c in [numeric(column, name), *edits]
+                )
+                column = Column(old * times + plus, level)
+        return column
 
     def _facility_origin(self, row: int) -> str:
         source = self.market._data.sources.get("facilities", "facilities")
@@ -58,9 +62,8 @@ class FacilityScope(_MarketScope):
 
     def column(self, name: str) -> Column:
         if name not in self.market._facilities or name[0] == "_":
-            raise InputError(
-                f"'{name}' comes from the {self.market.table_of(name)} variables, but only a facility's own can be used here."
-            )
+            self.market.table_of(name)
+            raise InputError(f"'{name}' is not a variable of facilities, and only those can be used here.")
         return self._facility_column(name)
 
     def origin(self, name: str, index: int) -> str:
@@ -184,7 +187,8 @@ class Choices(_MarketScope):
     def nudged(self, variable: str, relative: bool, where: np.ndarray | float = 1.0) -> tuple[Choices, Choices, float]:
         """The choices with a variable moved a little up and a little down, and the width of that step.
 
-        The step is in the variable's log if `relative`. `where` is a mask of the facilities at which it moves.
+        The step is in the variable's log if `relative`. `where` is a mask of the facilities at which it moves. Only
+        expressions and designs see the step, and their comparisons do not.
         """
         key, everywhere = ("nudged", variable, relative), np.ndim(where) == 0
         if everywhere and key in self.cache:
@@ -192,8 +196,9 @@ class Choices(_MarketScope):
         step = 1e-4
         if not relative:
             step *= float(np.nanstd(numeric(self.evaluate(f"`{variable}`"), variable).values)) or 1.0
-        edits = [{"scale": 1 + s * where} if relative else {"add": s * where} for s in (step, -step)]
-        up, down = (self.on(self.market.with_adjusted(variable, **edit)) for edit in edits)
+        times, plus = (where, 0.0) if relative else (0.0, where)
+        edits = [{f"_step_times {variable}": 1 + s * times, f"_step_plus {variable}": s * plus} for s in (step, -step)]
+        up, down = (self.on(self.market.with_facilities(**edit)) for edit in edits)
         if everywhere and self.size < 5_000_000:
             self.cache[key] = up, down, 2 * step
         return up, down, 2 * step
@@ -210,9 +215,8 @@ class Choices(_MarketScope):
             return Column(column_values(data.areas[name])[self.area], ROW)
         if home == "pairs" and data.pairs is not None:
             values = column_values(data.pairs[name])
-            return Column(
-                np.append(values, None if values.dtype == object else np.nan)[self._own(reach.pair_row)], PAIR
-            )
+            missing = np.array([None], dtype=values.dtype)
+            return Column(np.append(values, missing)[self._own(reach.pair_row)], PAIR)
         if reach.distance is None:
             raise InputError(f"'{name}' is not known. {NO_DISTANCES}")
         values = self._own(reach.distance if name == "distance" else reach.rank)

@@ -390,7 +390,11 @@ class Market:
 
     def with_counts(self, counts: np.ndarray) -> Market:
         """The same choice sets with another count for each row of `patients`, as for a fold or a bootstrap."""
-        data = replace(self._data, patients=self._data.patients.assign(count=np.asarray(counts, dtype=float)))
+        patients, areas = self._data.patients.assign(count=np.asarray(counts, dtype=float)), self._data.areas
+        if "market_size" in areas:
+            rows = self._data.origins["_area_row"].to_numpy()[self._data.origin]
+            areas = areas.assign(market_size=np.bincount(rows, patients["count"], len(areas)))
+        data = replace(self._data, patients=patients, areas=areas)
         return Market._of(data, self._facilities, self._row_edits, self._reach)
 
     def with_market_size(self, sizes: np.ndarray) -> Market:

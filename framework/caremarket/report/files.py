@@ -1,8 +1,49 @@
-FIXED_FILES = ("report.html",)
+"""The files that a run writes for sharing."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from caremarket.report.export import latex, workbook
+
+if TYPE_CHECKING:
+    from caremarket.study.results import Results
+
+CORE_TABLES = ("estimates", "facilities", "diagnostics", "scenarios", "diversions", "sample")
+FIXED_FILES = (
+    "report.html",
+    "tables.xlsx",
+    *(f"tables/{name}.csv" for name in CORE_TABLES),
+    *(f"latex/{name}.tex" for name in CORE_TABLES),
+)
 
 
-def result_files(results):
+def _with_names(table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
+    if "facility" not in table or "name" in table or not names:
+        return table
+    table = table.copy()
+    table.insert(list(table).index("facility") + 1, "name", table["facility"].map(names))
+    return table
+
+
+def result_files(results: Results) -> dict[str, bytes]:
+    from caremarket.report.page import render
+
+    facilities = results.market.facilities
+    names = {
+        facility: name
+        for facility, name in zip(facilities["facility"], facilities["name"], strict=True)
+        if name != facility
+    }
+    named = {name: _with_names(table, names) for name, table in results.tables.items()}
     return {
-        "report.html": b"",
-        **{f"tables/{n}.csv": t.to_csv(index=False).encode() for n, t in results.tables.items()},
+        **{
+            f"tables/{name}.csv": table.to_csv(index=False, lineterminator="\n").encode()
+            for name, table in results.tables.items()
+        },
+        **{f"latex/{name}.tex": latex(name, table).encode() for name, table in named.items()},
+        "tables.xlsx": workbook(named),
+        "report.html": render(results).encode(),
     }

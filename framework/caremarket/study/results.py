@@ -13,10 +13,9 @@ from caremarket.errors import InputError, suggest
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
 from caremarket.market.market import Market
+from caremarket.report.files import CORE_TABLES
 from caremarket.study.masking import Mask
 from caremarket.study.spec import Study
-
-_ALWAYS = ("estimates", "facilities", "diagnostics", "scenarios", "diversions", "sample")
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Results:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables as they are shared, with small counts masked."""
-        pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in _ALWAYS}
+        pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in CORE_TABLES}
         for name, fit in self.fits.items():
             own = dict.fromkeys(table for part in fit.parts() for table in part.tables)
             for table in ("estimates", "facilities", "diagnostics", *own):
@@ -89,7 +88,7 @@ class Results:
         for name, frames in pieces.items():
             leading = [key for key in ("scenario", "model") if any(key in frame for frame in frames)]
             table = stack(frames, first.get(name, leading))
-            if len(table) or name in _ALWAYS:
+            if len(table) or name in CORE_TABLES:
                 tables[name] = self.mask.table(name, table)
         if self.truth is not None:
             tables["estimates"] = tables["estimates"].merge(self.truth, how="left", on=["model", "block", "term"])

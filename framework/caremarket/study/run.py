@@ -11,7 +11,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from caremarket.compare.comparison import compare_study
+from caremarket.compare.comparison import compare_fits
 from caremarket.counterfactual.engine import Effect, Message, answer
 from caremarket.errors import CaremarketError, InputError, listing
 from caremarket.estimation import storage
@@ -54,7 +54,8 @@ def run_plan(
     for name in study.scenarios:
         results.effects[name] = _answer(results, name)
     with progress("Comparing the models"):
-        results = replace(results, comparison=compare_study(results))
+        options = {**study.comparison.model_dump(), "draws": study.settings.draws, "seed": study.settings.seed}
+        results = replace(results, comparison=compare_fits(results.fits, market, **options, explain=_reason))
     if folder:
         with progress("Writing the report"):
             folder.write(result_files(results))
@@ -103,13 +104,13 @@ def _fit_models(plan: Plan, results: Results, folder: Folder | None, fitted: Cal
             results.failures[name] = f"it needs {listing(missing)}, which failed."
             continue
         keys[name] = _key(estimator, results.market, keys)
+        ready = estimator.with_upstream({option: results.fits[other] for option, other in upstream.items()})
         content = None
         if (fit := _saved(folder, name, keys[name])) is not None:
             reused.append(name)
         else:
             try:
                 with progress(f"Fitting {name}"):
-                    ready = estimator.with_upstream({option: results.fits[other] for option, other in upstream.items()})
                     fit = fit_checked(ready, results.market, plan.profiles[name], name)
                 content = storage.to_bytes(fit, keys[name]) if folder else None
             except Exception as error:
@@ -118,7 +119,7 @@ def _fit_models(plan: Plan, results: Results, folder: Folder | None, fitted: Cal
                 continue
         if folder and content:
             folder.write({fit_file(name): content})
-        results.fits[name] = fit.replace(_market=results.market)
+        results.fits[name] = fit.replace(_market=results.market, _estimator=ready)
         fitted(replace(results, reused=tuple(reused)), name)
     if not results.fits and all(faults):
         raise InputError(*(f"[models.{name}]: {reason}" for name, reason in results.failures.items()))

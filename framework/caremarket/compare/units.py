@@ -1,0 +1,97 @@
+"""Demand models in common units, since logit, probit and nested coefficients are on different scales.
+
+willingness to travel   km that a patient would go for one more unit of a variable: the ratio of the mean marginal
+                        surplus of the variable to that of distance
+elasticity              of a facility's volume to its own variable, averaged over patients
+diversion               where the largest facility's patients would go without it
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from caremarket.counterfactual.competition import diversions
+from caremarket.counterfactual.measure import Measure, Metric
+from caremarket.counterfactual.metrics import elasticities, marginal_surplus, mean_own
+from caremarket.counterfactual.solver import Solver, demand_of
+from caremarket.counterfactual.state import Contrast, State
+from caremarket.errors import CannotAnswer
+from caremarket.estimation.fit import Fit
+from caremarket.estimation.labels import stack
+from caremarket.market.market import Market
+
+_MOST_FOR_ELASTICITIES = 1500  # facilities; the matrix of derivatives is worked out at every draw
+
+
+def facility_traits(fit: Fit, market: Market) -> list[str]:
+    """The raw numeric facility and pair variables whose change the model can follow."""
+    market = fit.prepare(market)
+    names = [name for name in demand_of(fit).responds_to(market) if market.table_of(name) in ("facilities", "pairs")]
+    return sorted(name for name in names if not market.choices().evaluate(f"`{name}`").is_text)
+
+
+def _row(measure: str, term: str, value: float) -> Measure:
+    return Measure("comparison", {"measure": measure, "term": term}, np.array([value]))
+
+
+def _travel(contrast: Contrast, variable: str) -> Iterator[Measure]:
+    cost = -marginal_surplus(contrast.before, "distance")
+    if not cost > 0:
+        raise CannotAnswer("distance is no cost in it")
+    yield _row("willingness_to_travel", variable, marginal_surplus(contrast.before, variable) / cost)
+
+
+def _elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
+    if contrast.before.choices.n_facilities > _MOST_FOR_ELASTICITIES:
+        raise CannotAnswer(f"with over {_MOST_FOR_ELASTICITIES:,} facilities, only a scenario's metrics give it")
+    yield _row("elasticity", variable, mean_own(contrast.before, elasticities(contrast.before, variable)))
+
+
+def _diversion(contrast: Contrast) -> Iterator[Measure]:
+    state = contrast.before
+    largest = np.arange(state.choices.n_facilities) == np.argmax(state.market.volumes)
+    for found in diversions(state, state.without(largest), largest, {"": largest}):
+        if found.keys["level"] == "facility":
+            keys = {"measure": "diversion", "term": found.keys["source"], "target": found.keys["target"]}
+            yield Measure("comparison", keys, found.value)
+
+
+def common_units(fit: Fit, market: Market, variables: Sequence[str], draws: int) -> tuple[pd.DataFrame, list[str]]:
+    """One model's rows for one period's market, and notes on what it cannot give."""
+    prepared = fit.prepare(market)
+    usable, choices = demand_of(fit).responds_to(prepared), prepared.choices()
+    metrics: list[tuple[Metric, tuple[str, ...]]] = [(Metric("diversion", _diversion), ())]
+    for variable in dict.fromkeys(["distance", *variables]):
+        if variable in usable:
+            values = choices.evaluate(f"`{variable}`").values
+            if variable != "distance" and "distance" in usable:
+                metrics.append((Metric("willingness_to_travel", _travel), (variable,)))
+            if not np.isin(values[~pd.isna(values)], (0, 1)).all():
+                metrics.append((Metric("elasticity", _elasticity), (variable,)))
+    tables, contrast = Solver(market, [], fit, metrics).run(draws, f"Comparing {fit.name}")
+    return stack(tables.get("comparison", [])), list(dict.fromkeys(contrast.notes))
+
+
+def distance_decay(fit: Fit, market: Market) -> pd.DataFrame:
+    """Observed and fitted admissions by the distance travelled, in bands that are the same for every model."""
+    plain = market.choices()
+    trips = plain.values("distance")[plain.chosen > 0]
+    order = np.argsort(trips)
+    far = trips[order][np.searchsorted(np.cumsum(plain.chosen[plain.chosen > 0][order]), 0.995 * plain.weight.sum())]
+    widths = np.outer(10.0 ** np.arange(-2, 5), [1, 2, 5]).ravel()
+    width = widths[np.searchsorted(widths, far / 20)]
+    edges = width * np.arange(int(far / width) + 2)
+    demand = demand_of(fit)
+    choices = demand.choices(fit.prepare(market))
+    expected = choices.spread(choices.weight) * State(demand, choices, np.zeros(choices.n_facilities)).probability
+    return pd.DataFrame(
+        {
+            "from_km": edges[:-1],
+            "to_km": edges[1:],
+            "observed_patients": np.histogram(trips, edges, weights=plain.chosen[plain.chosen > 0])[0],
+            "estimate": np.histogram(choices.evaluate("distance").values, edges, weights=expected)[0],
+        }
+    )

@@ -1,0 +1,52 @@
+"""Tables for display, and the kinds of text that the page sets apart."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from caremarket.report.words import with_interval
+
+
+class Heading(str):
+    """A heading within a section."""
+
+
+class Caution(str):
+    """A paragraph that the reader must not miss."""
+
+
+class Note(str):
+    """A paragraph in small print."""
+
+
+class Code(str):
+    """Text shown as it is."""
+
+
+class Bullets(list[str]):
+    """A list of sentences."""
+
+
+def by_model(
+    table: pd.DataFrame,
+    key: str,
+    heading: str,
+    label: Callable[[str], str] = str,
+    order: Sequence[str] | None = None,
+    sign: bool = False,
+    share: bool = False,
+) -> pd.DataFrame:
+    """A row for each value of `key` and a column for each model, of estimates or changes with their intervals."""
+    point = table["change" if "change" in table else "estimate"]
+    cells = [
+        with_interval(*numbers, sign, share) for numbers in zip(point, table["lower"], table["upper"], strict=True)
+    ]
+    if "masked" in table:
+        cells = ["masked" if masked else cell for cell, masked in zip(cells, table["masked"], strict=True)]
+    wide = table.assign(cell=cells).pivot_table("cell", key, "model", aggfunc="first", sort=False)
+    wide = wide.reindex(index=order or list(dict.fromkeys(table[key])), columns=list(dict.fromkeys(table["model"])))
+    return pd.concat(
+        [pd.DataFrame({heading: [label(name) for name in wide.index]}), wide.fillna("").reset_index(drop=True)], axis=1
+    )
