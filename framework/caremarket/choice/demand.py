@@ -93,6 +93,23 @@ class LogitDemand(Demand):
     def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
         return self.slopes(choices, self.utilities(choices, shift), np.ones(choices.size))
 
+    @property
+    def exact_curvature(self) -> bool:
+        return self.tastes is None
+
+    def curvature(self, choices: Choices, shift: np.ndarray, margin: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """With M = Σ margin_k p_k over j's owner, this differentiates Σ_i w_i p_j (margin_j - M)."""
+        if self.tastes is not None:
+            return super().curvature(choices, shift, margin, owner)
+        p, own = self.predict(choices, shift).probability, margin[choices.facility]
+        key = ("row and owner", owner.tobytes())
+        if key not in choices.cache:
+            cells = choices.row.astype(np.int64) * (owner.max() + 1) + owner[choices.facility]
+            choices.cache[key] = np.unique(cells, return_inverse=True)[1]
+        mean = np.bincount(choices.cache[key], p * own)[choices.cache[key]]
+        shared = choices.cross(p, p) * margin * (owner[:, None] == owner)
+        return np.diag(choices.volumes(p * (own - mean))) - choices.cross(p * (own - 2 * mean), p) - shared
+
     def nudge(self, choices: Choices, variable: str, relative: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The last two arguments of `slopes`, for a unit change in a variable or in its log."""
         up, down, width = nudged(choices, variable, relative)

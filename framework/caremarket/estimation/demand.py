@@ -84,6 +84,24 @@ class Demand(Component):
             matrix[:, j] = (self.volumes(choices, shift + step) - self.volumes(choices, shift - step)) / (2 * _STEP)
         return matrix
 
+    @property
+    def exact_curvature(self) -> bool:
+        """Whether `curvature` is a formula. If not, a Response calls it as seldom as it can."""
+        return False
+
+    def curvature(self, choices: Choices, shift: np.ndarray, margin: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """Element [j, l] is Σ_k margin_k ∂²V_k / ∂u_j ∂u_l, over the facilities k that have j's `owner` (a code).
+
+        By default this takes two Jacobians for each facility.
+        """
+        matrix = np.zeros((choices.n_facilities,) * 2)
+        weights = margin[:, None] * (owner[:, None] == owner)
+        for j in np.flatnonzero(choices.offered & np.isfinite(shift)):
+            step = _STEP * (np.arange(len(shift)) == j)
+            change = self.jacobian(choices, shift + step) - self.jacobian(choices, shift - step)
+            matrix[:, j] = (weights * change).sum(axis=0) / (2 * _STEP)
+        return matrix
+
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
         """Element [k, j] is the derivative of k's volume with respect to j's `variable`, or to its log if `relative`."""
         matrix = np.zeros((choices.n_facilities,) * 2)

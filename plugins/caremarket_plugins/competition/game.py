@@ -1,0 +1,217 @@
+"""One period's game. Facility j adds the utility s_j to what the Demand gives it, and keeps the margin c_j - s_j on
+each patient, in units of utility. An owner maximises Σ_k (c_k - s_k) q_k over its facilities, so that
+
+    B m = q,  where B[j, k] = ∂q_k / ∂u_j for facilities of one owner,
+
+defines the margins m(s) at which it is content; for a facility on its own, m = 1 / η. An equilibrium solves
+m(s) + s = c, whose Jacobian is I + B⁻¹ (∂q/∂u - the Demand's curvature).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import caremarket as cm
+from caremarket.numerics import Solution, solve_newton
+
+
+class Game:
+    """Vectors follow `rows`, the market's facilities that have patients."""
+
+    def __init__(self, demand: cm.Demand, choices: cm.Choices) -> None:
+        self.demand, self.choices, self.market = demand, choices, choices.market
+        self.rows = np.flatnonzero(demand.volumes(choices, np.zeros(choices.n_facilities)) > 0)
+        self.ids, self.size = self.market.facility_ids[self.rows], len(self.rows)
+        self.codes = pd.factorize(self.market.systems)[0]
+        self.owner = self.codes[self.rows]
+        self.chains = [np.flatnonzero(self.owner == code) for code in np.flatnonzero(np.bincount(self.owner) > 1)]
+
+    def widen(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """A value for each of the market's facilities."""
+        wide = np.full(self.choices.n_facilities, fill)
+        wide[self.rows] = values
+        return wide
+
+    def narrow(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix if len(matrix) == self.size else matrix[np.ix_(self.rows, self.rows)]
+
+    def within_owners(self, matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Solve with the part of `matrix` that links facilities of one owner; NaN where that is singular."""
+        with np.errstate(all="ignore"):
+            solved = (target.T / np.diag(matrix)).T
+        for chain in self.chains:
+            try:
+                solved[chain] = np.linalg.solve(matrix[np.ix_(chain, chain)], target[chain])
+            except np.linalg.LinAlgError:
+                solved[chain] = np.nan
+        return solved
+
+    def least_root(self, matrix: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """For each facility, the least eigenvalue of its owner's block of a matrix, per patient."""
+        least = np.diag(matrix) / volumes
+        for chain in self.chains:
+            block = matrix[np.ix_(chain, chain)] / np.sqrt(np.outer(volumes[chain], volumes[chain]))
+            least[chain] = np.linalg.eigvalsh((block + block.T) / 2)[0]
+        return least
+
+    @cached_property
+    def start(self) -> Point:
+        """The point at which nobody has moved. An owner that cannot lose patients has no best utility."""
+        point = Point(self, np.zeros(self.size))
+        if (flat := ~(self.least_root(point.slopes, point.volumes) > 1e-7)).any():
+            raise cm.EstimationError(
+                f"There is no equilibrium: {cm.listing(self.ids[flat])} would lose no patients by offering less, for "
+                "want of a rival owner. Give the demand an outside option, or widen the choice sets."
+            )
+        return point
+
+    def solve(self, worth: np.ndarray, shift: np.ndarray | None = None, free: np.ndarray | None = None) -> Solution:
+        """The shifts at which the owners in the mask `free` are content, while the others keep `shift`.
+
+        Where the Demand has no formula for its curvature, Broyden's updates stand in for it as long as they succeed.
+        """
+        given = np.zeros(self.size) if shift is None else shift
+        moving = np.arange(self.size) if free is None else np.flatnonzero(free)
+        last = [self.start]
+
+        def whole(x: np.ndarray) -> np.ndarray:
+            shifts = given.copy()
+            shifts[moving] = x
+            return shifts
+
+        def equations(x: np.ndarray) -> np.ndarray:
+            if not np.array_equal(whole(x), last[0].shift):
+                last[0] = Point(self, whole(x))
+            return (last[0].margins + last[0].shift - worth)[moving]
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            return last[0].jacobian[np.ix_(moving, moving)]
+
+        if self.demand.exact_curvature:
+            found = solve_newton(equations, jacobian, given[moving])
+        else:
+            found = solve_newton(equations, _broyden(equations, self._logit_slope[moving]), given[moving], 1e-8, 40)
+            if not found.converged:
+                again = solve_newton(equations, jacobian, found.x, 1e-7, 20)
+                found = replace(again, iterations=found.iterations + again.iterations)
+        return replace(found, x=whole(found.x))
+
+    @cached_property
+    def _logit_slope(self) -> np.ndarray:
+        """2 - q q'' / q'², as in a logit with the same probabilities."""
+        p = self.demand.predict(self.choices, self.widen(self.start.shift)).probability
+        q, first, second = (self.choices.volumes(p * part)[self.rows] for part in (1, 1 - p, (1 - p) * (1 - 2 * p)))
+        return np.clip(2 - q * second / np.maximum(first, 1e-12) ** 2, 1, 100)
+
+    def best_replies(self, worth: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
+        """Each owner's best shifts while all its rivals keep `shift`. Owners that never meet are solved together."""
+        point = self.start if shift is None else Point(self, shift)
+        meets, batch = (point.slopes != 0) | (point.slopes.T != 0), np.full(self.size, -1)
+        for code in np.unique(self.owner[~(np.abs(point.margins + point.shift - worth) < 1e-10)]):
+            members = self.owner == code
+            taken = set(batch[meets[members].any(axis=0)])
+            batch[members] = next(number for number in range(self.size + 1) if number not in taken)
+        replies = point.shift.copy()
+        for number in range(batch.max() + 1):
+            found = self.solve(worth, point.shift, batch == number)
+            replies[batch == number] = solved(found)[batch == number]
+        return replies
+
+
+def solved(solution: Solution) -> np.ndarray:
+    if not solution.converged:
+        raise cm.EstimationError(
+            f"No equilibrium was found: the residual is {solution.residual:.2g} after {solution.iterations} steps."
+        )
+    return solution.x
+
+
+def _broyden(equations: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    matrix = np.diag(diagonal)
+    seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        seen.append((x, equations(x)))
+        if len(seen) > 1:
+            step, change = x - seen[-2][0], seen[-1][1] - seen[-2][1]
+            matrix[:] += np.outer(change - matrix @ step, step) / (step @ step)
+        return matrix
+
+    return jacobian
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The game at some shifts. All but `volumes`, `slopes` and `margins` need the Demand's curvature."""
+
+    game: Game
+    shift: np.ndarray
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        game = self.game
+        return game.demand.volumes(game.choices, game.widen(self.shift))[game.rows]
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        game = self.game
+        return game.narrow(game.demand.jacobian(game.choices, game.widen(self.shift)))
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        return self.game.within_owners(self.slopes.T, self.volumes)
+
+    @cached_property
+    def _bend(self) -> np.ndarray:
+        game = self.game
+        curvature = game.demand.curvature(game.choices, game.widen(self.shift), game.widen(self.margins), game.codes)
+        return self.slopes - game.narrow(curvature)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        return np.eye(self.game.size) + self.game.within_owners(self.slopes.T, self._bend)
+
+    @cached_property
+    def incentives(self) -> np.ndarray:
+        """Minus the derivatives of the first-order conditions; an owner's block is minus its objective's Hessian."""
+        return self.slopes.T * (self.game.owner[:, None] == self.game.owner) + self._bend
+
+    @cached_property
+    def is_maximum(self) -> np.ndarray:
+        """For each facility, whether its owner's second-order condition holds."""
+        return self.game.least_root(self.incentives, self.volumes) > 0
+
+    @cached_property
+    def transmission(self) -> np.ndarray:
+        """Each facility's gain in utility from a unit of its own c, while rival owners stay."""
+        return np.diag(self.game.within_owners(self.jacobian, np.eye(self.game.size)))
+
+    @cached_property
+    def reactions(self) -> np.ndarray:
+        """Element [j, k] is the slope of j's best reply to a rival k."""
+        rivals = self.game.owner[:, None] != self.game.owner
+        return -self.game.within_owners(self.jacobian, self.jacobian * rivals)
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.reactions)).max())
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(np.abs(self.reactions).sum(axis=1).max() < 1 or self.spectral_radius < 1)
+
+    def require_maximum(self) -> None:
+        if not self.is_maximum.all():
+            raise cm.EstimationError(not_a_maximum(self.game.ids[~self.is_maximum]))
+
+
+def not_a_maximum(facilities: np.ndarray) -> str:
+    return (
+        f"The second-order condition fails for {cm.listing(facilities)}, so there is no equilibrium at these utilities. "
+        "Check the demand model."
+    )

@@ -1,0 +1,103 @@
+"""Potential demand from population: M_z = θ population_z + (1 - θ) max_t admissions_zt.
+
+θ brings the fit without area effects closest to the step within areas. That fit is
+
+    ln(s_H / s_0) = u_jt + x'β - traits'γ - (1 - σ₁) ln s_j|n - (1 - σ₂) ln s_n|H + error
+
+by two-stage least squares. Only its left side depends on θ, so one set of loadings serves every θ. The gap is the sum of
+squared differences in β̃ and ρ, plus the mean squared difference in the centred ũ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+import caremarket as cm
+from caremarket.numerics import Absorber
+from caremarket_adapters.linearmodels import regress
+from caremarket_plugins.nested.graph import Within, adder
+from caremarket_plugins.nested.instruments import rival_instruments
+from caremarket_plugins.nested.regression import IN_NEST, columns, usable
+
+_GRID = np.logspace(-4, 0, 49)
+
+
+@dataclass(frozen=True)
+class Potential:
+    """`sizes` follows the market's areas."""
+
+    theta: float
+    sizes: np.ndarray
+    curve: pd.DataFrame
+    warnings: tuple[str, ...]
+
+
+def _bounds(within: Within) -> tuple[np.ndarray, np.ndarray]:
+    """Each area's highest admissions, and its population."""
+    choices = within.graph.choices
+    areas = choices.market.areas
+    admitted = np.bincount(choices.area, within.graph.admitted, len(areas))
+    highest = pd.Series(admitted).groupby(areas["area"].to_numpy(object)).transform("max").to_numpy()
+    population = areas["population"].to_numpy(float)
+    if (bad := ~(population > highest) & (highest > 0)).any():
+        k = int(np.argmax(bad))
+        raise cm.InputError(
+            f"Area '{areas['area'].iloc[k]}' has up to {highest[k]:,.6g} admissions, but a population of "
+            f"{population[k]:,.6g} ({bad.sum():,} row(s) of the areas are so). Mend the population, or give a market_size."
+        )
+    return highest, np.nan_to_num(population)
+
+
+def estimate_potential(within: Within, traits: cm.Design) -> Potential:
+    """`within` is the regression's."""
+    graph, choices, terms = within.graph, within.graph.choices, len(within.design.names)
+    highest, population = _bounds(within)
+    x = columns(within.design, choices)
+    x |= {name: choices.spread(values) for name, values in columns(traits, choices.by_row).items()}
+    shares, built = {IN_NEST: within.log_in_nest}, rival_instruments(graph, traits)
+    if graph.nested:
+        shares["log share of its nest"] = within.log_of_nest
+        built |= rival_instruments(graph, traits, other_nests=True)
+    absorb = Absorber([graph.effect])
+
+    def log_odds(theta: float) -> np.ndarray:
+        size = (theta * population + (1 - theta) * highest)[choices.area]
+        return np.log(graph.admitted / (size - graph.admitted))
+
+    by_pair = regress(choices.spread(log_odds(1.0)), x, shares, usable(built, x, absorb), absorb=absorb).loading
+    loading = (adder(choices.row, choices.n_rows) @ by_pair.T).T
+    per_flow = (1 / np.bincount(graph.effect))[graph.effect]
+    means = adder(graph.effect, graph.size, per_flow) @ np.array([*x.values(), *shares.values()]).T
+    area_weights = graph.by_area(per_flow).T
+
+    def gap(log_theta: float) -> float:
+        y = log_odds(np.exp(log_theta))
+        slopes = loading @ y
+        scale = -slopes[-1]
+        found = np.append(slopes[:terms] / scale, [1 + slopes[-2] / scale] if graph.nested else [])
+        effects = graph.centred((area_weights @ y - means @ slopes) / scale - within.effects)
+        return float(np.sum((found - within.coefficients) ** 2) + np.mean(effects**2))
+
+    grid = np.log(_GRID)
+    curve = np.array([gap(point) for point in grid])
+    best = int(np.argmin(curve))
+    theta, warnings = _GRID[best], []
+    if best in (0, len(grid) - 1):
+        warnings.append(
+            f"The criterion for potential demand ends at its bound, theta = {theta:g}, so market expansion is in doubt. "
+            "Give a market_size."
+        )
+    else:
+        theta = np.exp(optimize.minimize_scalar(gap, bounds=(grid[best - 1], grid[best + 1]), method="bounded").x)
+    near = _GRID[curve <= 1.25 * curve[best]]
+    if near.max() > 4 * near.min():
+        warnings.append(
+            f"The criterion for potential demand is flat: theta from {near.min():.2g} to {near.max():.2g} fits about as "
+            f"well as {theta:.2g}. Try market sizes from that range."
+        )
+    table = pd.DataFrame({"theta": _GRID, "criterion": curve})
+    return Potential(float(theta), theta * population + (1 - theta) * highest, table, tuple(warnings))
