@@ -33,7 +33,7 @@ def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, cen
     K, warnings, notes = len(problem.utility.names), list(problem.warnings), list(problem.notes)
     columns = _random_columns(problem, options)
     best = _maximise(likelihood, np.zeros(K + len(problem.free)), options, "Logit")
-    _refuse_separation(problem, best)
+    refuse_separation(problem, best)
     diagnostics: dict[str, float] = {"patients": problem.choices.weight.sum(), "rows": problem.choices.n_rows}
 
     tastes = None
@@ -107,7 +107,7 @@ def _maximise(likelihood: Any, start: np.ndarray, options: LogitOptions, label: 
         return maximise_newton(likelihood.value, derivatives, start, max_iterations=options.max_iterations)
 
 
-def _refuse_separation(problem: ChoiceProblem, best: Maximum) -> None:
+def refuse_separation(problem: ChoiceProblem, best: Maximum) -> None:
     """Under separation the gain from a further step vanishes, while the step itself stays large."""
     names = problem.utility.names
     K = len(names)
