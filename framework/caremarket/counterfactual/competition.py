@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.measure import Measure, Metric
+from caremarket.counterfactual.measure import Measure
 from caremarket.counterfactual.state import Contrast, State
 from caremarket.market.choices import Choices
 
@@ -151,6 +151,3 @@ def diversion(contrast: Contrast) -> Iterator[Measure]:
         yield from diversions(
             before, contrast.after, removed, {name: closed & (systems == name) for name in sorted(set(systems[closed]))}
         )
-
-
-METRICS = (Metric("hhi", hhi), Metric("loci", loci), Metric("wtp", wtp), Metric("diversion", diversion))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from caremarket.counterfactual.measure import Measure, Metric
+from caremarket.counterfactual.measure import Measure
 from caremarket.counterfactual.state import Contrast, State
 from caremarket.errors import CannotAnswer, InputError, listing
 from caremarket.estimation.quality import Quality
@@ -177,13 +177,3 @@ def adverse_outcomes(contrast: Contrast) -> Iterator[Measure]:
             if contrast.before.unserved or contrast.after.unserved:
                 contrast.notes.append("Adverse outcomes count only patients who are treated at a facility.")
             yield Measure.total(f"adverse_outcomes({name})", *totals)
-
-
-METRICS = (
-    Metric("volume", volume),
-    Metric("mean_distance", mean_distance),
-    Metric("surplus", surplus),
-    Metric("adverse_outcomes", adverse_outcomes),
-    Metric("mean", mean, argument=True),
-    Metric("elasticity", elasticity, argument=True),
-)

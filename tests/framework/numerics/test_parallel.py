@@ -1,0 +1,49 @@
+import os
+import signal
+import time
+
+import pytest
+
+import caremarket as cm
+from caremarket.numerics import parallel_map
+from tests.helpers import CLOSURE, LOGIT, write_study
+
+
+def tables(folder):
+    return {path.name: path.read_bytes() for path in (folder / "tables").iterdir()}
+
+
+@pytest.fixture
+def study(tmp_path):
+    return write_study(tmp_path, f"{LOGIT}{CLOSURE}[compare]\nfolds = 2\n")
+
+
+def test_results_are_identical_for_any_number_of_workers(study, tmp_path):
+    for count in (1, 2):
+        with cm.workers(count):
+            cm.run(study, tmp_path / str(count))
+            assert (os.getpid() in parallel_map(lambda _: os.getpid(), range(4), "")) == (count == 1)
+    assert tables(tmp_path / "1") == tables(tmp_path / "2")
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(study, tmp_path):
+    from distributed import Client, LocalCluster
+
+    cm.run(study, tmp_path / "local")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        victim, marker = min(client.run(os.getpid).values()), tmp_path / "killed"
+
+        def task(k):
+            if os.getpid() == victim:
+                marker.touch()
+                os.kill(victim, signal.SIGKILL)
+            time.sleep(0.2)
+            return k * k
+
+        with cm.workers(scheduler=cluster.scheduler_address):
+            assert parallel_map(task, range(16), "") == [k * k for k in range(16)]
+            assert marker.exists()
+            cm.run(study, tmp_path / "cluster")
+    assert tables(tmp_path / "local") == tables(tmp_path / "cluster")
