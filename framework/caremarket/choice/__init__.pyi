@@ -3,5 +3,10 @@ from .demand import Tastes as Tastes
 from .fitting import fit_logit as fit_logit
 from .kernels import logit as logit
 from .options import LogitOptions as LogitOptions
+from .probit_demand import ProbitDemand as ProbitDemand
+from .probit_kernels import log_normal_cdf as log_normal_cdf
+from .probit_kernels import probit as probit
+from .probit_kernels import probit_slopes as probit_slopes
+from .probit_likelihood import ProbitLikelihood as ProbitLikelihood
 from .problem import ChoiceProblem as ChoiceProblem
 from .problem import Utility as Utility

@@ -1,0 +1,51 @@
+"""The Demand of a probit with independent standard normal shocks, with exact derivatives."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+
+from caremarket.choice.kernels import linear_index
+from caremarket.choice.probit_kernels import probit, probit_slopes
+from caremarket.choice.problem import Utility
+from caremarket.estimation.demand import Demand, Prediction, nudged
+from caremarket.market.choices import Choices
+
+
+class ProbitDemand(Demand):
+    """`draws` has a row of `coefficients` for each draw."""
+
+    utility: Utility
+    coefficients: np.ndarray
+    draws: np.ndarray
+
+    def variables(self) -> frozenset[str]:
+        return self.utility.variables() | (self.effects.variables() if self.effects else frozenset())
+
+    def utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        """Each pair's utility, relative to the outside option's if there is one."""
+        effects = shift + self.effects.of(choices.market) if self.effects else shift
+        return linear_index(choices, self.utility.matrix(choices), self.coefficients, effects)
+
+    def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
+        return probit(choices, self.utilities(choices, shift))
+
+    def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        return probit_slopes(choices, self.utilities(choices, shift), np.ones(choices.size))
+
+    def nudge(self, choices: Choices, variable: str, relative: bool) -> np.ndarray:
+        """Each pair's gain in utility from a unit change in a variable, or in its log."""
+        up, down, width = nudged(choices, variable, relative)
+        zero = np.zeros(choices.n_facilities)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)
+
+    def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
+        return probit_slopes(choices, self.utilities(choices, shift), self.nudge(choices, variable, relative))
+
+    def draw(self, index: int) -> Self | None:
+        effects = self.effects and self.effects.draw(index)
+        if index >= len(self.draws) or (self.effects and not effects):
+            return None
+        return self.replace(coefficients=self.draws[index], effects=effects)

@@ -1,0 +1,238 @@
+"""The paper's data-augmentation sampler, which makes no approximation and estimates the choice equation jointly.
+
+Patient i has shocks e_i on all the options, in reach or not, and a latent outcome m_i = x_i'β + d'e_i + ζ_i. A sweep:
+
+1. Each e_ik given the rest is N(d_k (ζ_i + d_k e_ik) / (1 + d_k²), 1 / (1 + d_k²)), truncated so that the choice stays
+   the best. Then m_i is a normal truncated by the outcome.
+2. (β, d) is a normal regression of m on x and e. The hierarchical prior depends on σ, so the draw at the current σ is a
+   proposal, which is nearly always accepted.
+3. The hyperparameters: κ is normal, and the two scales take a Metropolis step.
+4. The choice coefficients, under a flat prior and with the latent utilities held, are a normal regression too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+import caremarket as cm
+from caremarket.choice import ProbitLikelihood
+from caremarket.numerics import compiled, over_rows, require_memory
+from caremarket_plugins.quality.posterior import Posterior
+from caremarket_plugins.quality.prior import HYPER_SD
+
+SWEEPS = 20  # for each draw that is kept
+_SETTLING = 30  # sweeps of the latent variables alone, before the parameters first move
+
+
+@compiled
+def _above(bound: float, random: np.random.Generator) -> float:
+    """A standard normal above a bound, by rejection; far out, from an exponential (Robert 1995)."""
+    while bound < 0.4:
+        z = random.standard_normal()
+        if z > bound:
+            return z
+    rate = (bound + np.sqrt(bound * bound + 4)) / 2
+    while True:
+        z = bound + random.standard_exponential() / rate
+        if not 2 * random.standard_exponential() < (z - rate) ** 2:
+            return z
+
+
+@compiled
+def _latents(
+    start: int, stop: int, offsets: np.ndarray, people: np.ndarray, shock: np.ndarray, chosen: np.ndarray,
+    utility: np.ndarray, before: np.ndarray, d: np.ndarray, index: np.ndarray, side: np.ndarray, e: np.ndarray,
+    latent: np.ndarray, totals: np.ndarray, random: np.random.Generator,
+) -> None:  # fmt: skip
+    """`before` are the utilities under which `e` was drawn. `side` is 1 for an event, -1 for none, 0 if untreated."""
+    v, moved, sd = np.empty(len(d)), np.empty(len(d)), np.empty(len(d))
+    for k in range(len(d)):
+        sd[k] = 1 / np.sqrt(1 + d[k] * d[k])
+    for o in range(start, stop):
+        for k in range(len(d)):
+            v[k], moved[k] = -np.inf, 0.0
+        for slot in range(offsets[o], offsets[o + 1]):
+            v[shock[slot]], moved[shock[slot]], totals[slot] = utility[slot], before[slot] - utility[slot], 0.0
+        c = shock[chosen[o]]
+        for i in range(people[o], people[o + 1]):
+            residual, rival = latent[i] - index[i], -np.inf
+            for k in range(len(d)):
+                e[i, k] += moved[k]
+                residual -= d[k] * e[i, k]
+            for turn in range(len(d)):
+                k = (c + 1 + turn) % len(d)  # the chosen option comes last
+                residual += d[k] * e[i, k]
+                mean = d[k] * residual * sd[k] * sd[k]
+                if k == c:
+                    e[i, k] = mean + sd[k] * _above((rival - v[k] - mean) / sd[k], random)
+                else:
+                    e[i, k] = mean - sd[k] * _above((mean + v[k] - v[c] - e[i, c]) / sd[k], random)
+                    rival = max(rival, v[k] + e[i, k])
+                residual -= d[k] * e[i, k]
+            mean = latent[i] - residual
+            latent[i] = mean + (side[i] * _above(-side[i] * mean, random) if side[i] else random.standard_normal())
+            for slot in range(offsets[o], offsets[o + 1]):
+                totals[slot] += e[i, shock[slot]]
+
+
+@dataclass
+class _Chain:
+    outcome: np.ndarray  # β, then y
+    h: np.ndarray
+    choice: np.ndarray
+    utility: np.ndarray
+    e: np.ndarray
+    latent: np.ndarray
+
+
+class Gibbs:
+    """A draw is the posterior's `parameters`, then the choice equation's. `starts` are in the posterior's coordinates."""
+
+    divergences = 0
+
+    def __init__(
+        self, posterior: Posterior, choice: ProbitLikelihood, best: np.ndarray, starts: np.ndarray, seed: int
+    ) -> None:
+        outcomes, sample = posterior.outcomes, posterior.outcomes.sample
+        self.prior, self.choice, self.random = posterior.prior, choice, np.random.default_rng([seed, 4])
+        if (sample.count % 1).any() or (choice.count % 1).any():
+            raise cm.InputError('The Gibbs sampler needs whole numbers of patients. Use sampler = "nuts".')
+        size, m = int(choice.count.sum()), outcomes.n_shocks
+        require_memory(8.0 * size * (m + 4) * (len(starts) + 2), "The latent utilities", 'Use sampler = "nuts".')
+        self.people = np.concatenate([[0], np.cumsum(choice.count)]).astype(np.int64)
+        self.shock = outcomes.shock_of[choice.option]
+        treated = np.flatnonzero(np.repeat(choice.pair >= 0, np.diff(self.people)))
+        case = np.repeat(np.arange(len(sample.y)), sample.count.astype(np.int64))
+        self.side = np.zeros(size)
+        self.side[treated] = 2 * sample.y[case] - 1
+        terms = sparse.hstack(
+            [sparse.csr_array(np.hstack([outcomes.x, outcomes.classes[sample.unit]])), outcomes.at_unit.T]
+        )
+        self.x = sparse.csr_array((np.ones(len(case)), (treated, case)), shape=(size, len(sample.y))) @ terms.tocsr()
+        self.x_t, self.n_fixed = self.x.T.tocsr(), outcomes.n_fixed
+        self.gram, self.n_beta = (self.x_t @ self.x).toarray(), self.x.shape[1]
+        self.totals, free = np.empty(len(self.shock)), choice.problem.free
+        column = np.full(len(outcomes.shock_of), -1)
+        column[free] = np.arange(len(free))
+        slots = np.flatnonzero(column[choice.option] >= 0)
+        shape = (len(free), len(self.shock))
+        self.effects = sparse.csr_array((np.ones(len(slots)), (column[choice.option[slots]], slots)), shape=shape)
+        weight = np.repeat(choice.count, choice.sizes)
+        weighted = choice.terms * weight
+        link = self.effects @ weighted.T
+        self.choice_gram = np.block([[weighted @ choice.terms.T, link.T], [link, np.diag(self.effects @ weight)]])
+        self.chains = [self._start(posterior.parameters(z), best) for z in starts]
+
+    def _start(self, parameters: np.ndarray, best: np.ndarray) -> _Chain:
+        choice, r = self.choice, parameters[self.n_beta : -3]
+        y, utility = np.linalg.lstsq(self.prior.basis, r)[0], choice.utilities(best)
+        outcome = np.concatenate([parameters[: self.n_beta], y]) / np.sqrt(1 - r @ r)
+        shape = (len(choice.count), len(r))
+        means = sparse.csr_array((choice.shocks(best).mean, self.shock, choice.offsets), shape=shape).toarray()
+        e = np.repeat(means, np.diff(self.people), axis=0)
+        chain = _Chain(outcome, parameters[-3:].copy(), best.copy(), utility, e, self.side.copy())
+        for _ in range(_SETTLING):
+            self._draw_latents(chain)
+        return chain
+
+    def _d(self, outcome: np.ndarray) -> tuple[np.ndarray, float]:
+        d = self.prior.basis @ outcome[self.n_beta :]
+        return d, float(np.sqrt(1 + d @ d))
+
+    def _draw_latents(self, chain: _Chain) -> None:
+        utility, seed = self.choice.utilities(chain.choice), int(self.random.integers(2**62))
+        data = self.people, self.shock, self.choice.chosen, utility, chain.utility, self._d(chain.outcome)[0]
+        state = self.x @ chain.outcome[: self.n_beta], self.side, chain.e, chain.latent, self.totals
+
+        def run(start: int, stop: int, offsets: np.ndarray) -> None:
+            _latents(start, stop, offsets, *data, *state, np.random.default_rng([seed, start]))
+
+        over_rows(run, self.choice.offsets, cost=chain.e.size / len(self.shock))
+        chain.utility = utility
+
+    def _prior_precision(self, h: np.ndarray, sigma: float) -> np.ndarray:
+        prior, K = self.prior, self.n_fixed
+        (of_own, of_y), variance = prior.precisions(h), 1.0 if prior.unscaled else sigma**2
+        gap = np.hstack([np.eye(self.n_beta - K), -h[2] * prior.link @ prior.basis])
+        precision = np.diag(
+            np.concatenate([1 / (prior.sd**2 * variance), np.zeros(len(gap)), np.full(prior.basis.shape[1], of_y)])
+        )
+        precision[K:, K:] += of_own / variance * gap.T @ gap
+        return precision
+
+    def _draw_outcome(self, chain: _Chain) -> None:
+        basis, gram = self.prior.basis, np.empty((len(chain.outcome),) * 2)
+        beta, rest = slice(self.n_beta), slice(self.n_beta, None)
+        gram[beta, beta], gram[rest, rest] = self.gram, basis.T @ (chain.e.T @ chain.e) @ basis
+        gram[beta, rest] = self.x_t @ chain.e @ basis
+        gram[rest, beta] = gram[beta, rest].T
+        linear = np.concatenate([self.x_t @ chain.latent, chain.latent @ chain.e @ basis])
+        linear[: self.n_fixed] += self.prior.mean / self.prior.sd**2
+
+        def conditional(sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            precision = self._prior_precision(chain.h, sigma)
+            root = np.linalg.cholesky(gram + precision)
+            return precision, root, linalg.solve_triangular(root, linear, lower=True, check_finite=False)
+
+        sigma = self._d(chain.outcome)[1]
+        precision, root, half = conditional(sigma)
+        new = linalg.solve_triangular(root.T, half + self.random.standard_normal(len(half)), check_finite=False)
+        odds = 0.0
+        if not self.prior.unscaled:
+            new_sigma = self._d(new)[1]
+            new_precision, new_root, new_half = conditional(new_sigma)
+            odds = sum(point @ (precision - new_precision) @ point for point in (new, chain.outcome)) / 2
+            odds += self.n_beta * np.log(sigma / new_sigma) + np.log(np.diag(new_root) / np.diag(root)).sum()
+            odds += (half @ half - new_half @ new_half) / 2
+        if -self.random.standard_exponential() < odds:
+            chain.outcome = new
+
+    def _draw_hyperparameters(self, chain: _Chain) -> None:
+        prior, h = self.prior, chain.h
+        (d, sigma), y = self._d(chain.outcome), chain.outcome[self.n_beta :]
+        own, severity = chain.outcome[self.n_fixed : self.n_beta] / sigma, prior.link @ d / sigma
+        weight = prior.precisions(h)[0]
+        precision = HYPER_SD[2] ** -2 + weight * (severity @ severity)
+        h[2] = weight * (severity @ own) / precision + self.random.standard_normal() / np.sqrt(precision)
+        for k, values in enumerate([own - h[2] * severity, y * np.sqrt(len(y))]):
+            both = h[k] + np.array([0, 1.5 * self.random.standard_normal() / np.sqrt(len(values))])
+            height = -len(values) * both - (values @ values) * np.exp(-2 * both) / 2
+            height -= ((both - prior.centre[k]) / HYPER_SD[k]) ** 2 / 2
+            h[k] = both[int(-self.random.standard_exponential() < height[1] - height[0])]
+
+    def _draw_choice(self, chain: _Chain) -> None:
+        choice, d = self.choice, self._d(chain.outcome)[0]
+        residual = chain.latent - self.x @ chain.outcome[: self.n_beta] - chain.e @ d
+        weights = sparse.csr_array((d[self.shock], np.arange(len(self.shock)), choice.offsets))
+        columns = [weights @ term for term in choice.terms]
+        through = np.column_stack(columns + ([(weights @ self.effects.T).toarray()] if self.effects.nnz else []))
+        linear = np.concatenate([choice.terms @ self.totals, self.effects @ self.totals])
+        linear -= np.add.reduceat(residual, self.people[:-1]) @ through
+        root = np.linalg.cholesky(self.choice_gram + through.T @ (through * choice.count[:, None]))
+        noise = root @ self.random.standard_normal(len(linear))
+        chain.choice = chain.choice + linalg.cho_solve((root, True), linear + noise, check_finite=False)
+
+    def draw(self, sweeps: int = SWEEPS) -> np.ndarray:
+        points = []
+        for chain in self.chains:
+            for _ in range(sweeps):
+                self._draw_latents(chain)
+                self._draw_outcome(chain)
+                if self.prior.free.any():
+                    self._draw_hyperparameters(chain)
+                self._draw_choice(chain)
+            d, sigma = self._d(chain.outcome)
+            points.append(np.concatenate([chain.outcome[: self.n_beta] / sigma, d / sigma, chain.h, chain.choice]))
+        return np.array(points)
+
+    def warm_up(self, steps: int) -> Iterator[None]:
+        for _ in range(steps):
+            self.draw()
+            yield
+
+    def take_more_care(self) -> bool:
+        return False

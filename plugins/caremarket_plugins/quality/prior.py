@@ -1,0 +1,91 @@
+"""The prior, which both samplers share.
+
+The outcome's shock is d'e + ζ, with Σ d = 0, variance σ² = 1 + d'd, and r = d / σ. Write d = By. Over σ, the
+coefficients are N(mean, sd²), and a unit's own effect is N(κ r_j, τ²). The coordinates y are N(0, ω² / their number).
+The hyperparameters are h = (ln τ, ln ω, κ): τ and ω are lognormal, and κ is standard normal.
+
+The paper's prior has no hyperparameters, and holds for the coefficients and effects before they are divided by σ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from caremarket_plugins.quality.likelihood import Outcomes
+from caremarket_plugins.quality.options import BayesianOptions
+
+HYPER_SD = np.array([0.8, 0.8, 1.0])
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks the elements of h that are learnt."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    basis: np.ndarray
+    link: np.ndarray
+    centre: np.ndarray
+    free: np.ndarray
+    unscaled: bool = False
+
+    @staticmethod
+    def hierarchical(options: BayesianOptions, outcomes: Outcomes, severity_scale: float = 1.0) -> Prior:
+        sample, m = outcomes.sample, outcomes.n_shocks
+        size = np.sqrt(sample.count @ outcomes.y**2 / sample.count.sum()) if outcomes.linear else 1.0
+        sd = [options.coefficient_scale * size] * outcomes.x.shape[1] + [options.class_scale] * len(
+            outcomes.class_names
+        )
+        link = np.zeros((sample.n_units, m))
+        if m:
+            np.add.at(link, (sample.unit, outcomes.shock_of[sample.facility]), sample.count)
+            link /= link.sum(axis=1, keepdims=True)
+        return Prior(
+            mean=np.zeros(len(sd)),
+            sd=np.array(sd),
+            basis=linalg.helmert(m).T if m else np.empty((0, 0)),
+            link=link,
+            centre=np.array([np.log(options.quality_scale), np.log(severity_scale), 0.0]),
+            free=np.array([True, m > 0, m > 0]),
+        )
+
+    def as_in_paper(self) -> Prior:
+        """Variances of 2 for coefficients and classes, a constant near -4, and 0.5 for effects and all d but the last."""
+        size = self.basis.shape[1]
+        return replace(
+            self,
+            mean=-4.0 * (np.arange(len(self.sd)) == 0),
+            sd=np.full(len(self.sd), np.sqrt(2)),
+            basis=np.vstack([np.eye(size), -np.ones(size)]),
+            centre=np.array([np.log(0.5) / 2, np.log(0.5 * size) / 2, 0.0]),
+            free=np.zeros(3, dtype=bool),
+            unscaled=True,
+        )
+
+    def precisions(self, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of an own effect and of a coordinate y. `h` may have a column for each of several values."""
+        return np.exp(-2 * h[0]), max(self.basis.shape[1], 1) * np.exp(-2 * h[1])
+
+    def log_hyperprior(self, h: np.ndarray) -> tuple[float, np.ndarray]:
+        gap = (h - self.centre) / HYPER_SD
+        return -gap @ gap / 2, -gap / HYPER_SD
+
+    def __call__(
+        self, fixed: np.ndarray, own: np.ndarray, y: np.ndarray, h: np.ndarray, r: np.ndarray, sigma: float
+    ) -> tuple[float, list[np.ndarray]]:
+        """The log-density of the first four arguments, and its partial derivatives in all six."""
+        stretch, count = sigma if self.unscaled else 1.0, len(fixed) + len(own)
+        of_own, of_y = self.precisions(h)
+        severity = self.link @ r
+        pull, gap = (self.mean - stretch * fixed) / self.sd**2, stretch * own - h[2] * severity
+        value, by_h = self.log_hyperprior(h)
+        squares = of_own * (gap @ gap), of_y * (y @ y)
+        value += count * np.log(stretch) - len(own) * h[0] - len(y) * h[1]
+        value -= (pull**2 @ self.sd**2 + squares[0] + squares[1]) / 2
+        by_h += (squares[0] - len(own), squares[1] - len(y), of_own * (gap @ severity))
+        by_sigma = count / sigma + pull @ fixed - of_own * (gap @ own) if self.unscaled else 0.0
+        by_r = gap @ self.link * (of_own * h[2])
+        return value, [stretch * pull, -stretch * of_own * gap, -of_y * y, by_h, by_r, np.asarray(by_sigma)]

@@ -1,0 +1,123 @@
+"""From draws of quality and of the outcome's coefficients to the tables that all three estimators report.
+
+Quality is measured from its mean over admissions. Risk under random assignment is the mean of G(x_i'γ - q_j) over all
+the patients in the sample. A group's quality is its facilities' mean, weighted by admissions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import caremarket as cm
+from caremarket.numerics import DRAWS
+from caremarket_plugins.quality.component import OutcomeQuality
+from caremarket_plugins.quality.sample import Sample
+
+BASE_RISK = 0.10
+_BINS = 128
+
+
+def assigned_risk(sample: Sample, linear: bool, coefficients: np.ndarray, quality: np.ndarray) -> np.ndarray:
+    """Draws × units. Many kinds of patient are put in narrow bins of x'γ, each at its own mean."""
+    weight = sample.count / sample.count.sum()
+    if linear:
+        return (coefficients @ (weight @ sample.x))[:, None] - quality
+    x, kind = np.unique(sample.x, axis=0, return_inverse=True)
+    weight, risk = np.bincount(kind.ravel(), weight), np.empty(quality.shape)
+    for k, draw in enumerate(coefficients):
+        index, mass = x @ draw, weight
+        if len(x) > _BINS:
+            bins = (np.clip(index - weight @ index, -4, 4) * (_BINS / 8) + _BINS / 2).astype(np.int64)
+            mass, total = np.bincount(bins, weight), np.bincount(bins, weight * index)
+            index, mass = total[mass > 0] / mass[mass > 0], mass[mass > 0]
+        risk[k] = special.ndtr(index - quality[k][:, None]) @ mass
+    return risk
+
+
+def by_unit(quantity: str, sample: Sample, *numbers: np.ndarray, draws: np.ndarray | None = None) -> pd.DataFrame:
+    """Rows for `Fit.facilities`, from an estimate and perhaps an error for each unit, or from draws."""
+    units = sample.unit_of[sample.shown]
+    spread = None if draws is None else draws[:, units]
+    estimate, error = [values[units] for values in numbers] + [None] * (2 - len(numbers))
+    return cm.facility_table(quantity, sample.market, sample.shown, estimate, error, spread)
+
+
+def _peers(sample: Sample) -> list[np.ndarray]:
+    return [np.flatnonzero(sample.periods == period) for period in sorted(set(sample.periods))]
+
+
+def _ranks(sample: Sample, quality: np.ndarray) -> Iterator[pd.DataFrame]:
+    rank, quartile = np.empty(quality.shape), np.empty(quality.shape)
+    for peers in _peers(sample):
+        rank[:, peers] = (-quality[:, peers]).argsort(axis=1).argsort(axis=1) + 1
+        quartile[:, peers] = np.floor(4 * (rank[:, peers] - 0.5) / len(peers)) + 1
+    yield by_unit("mean_rank", sample, draws=rank)
+    yield by_unit("median_rank", sample, np.median(rank, axis=0))
+    for k in (1, 2, 3, 4):
+        yield by_unit(f"quartile_{k}", sample, (quartile == k).mean(axis=0))
+
+
+def _counts(sample: Sample, linear: bool, coefficients: np.ndarray) -> Iterator[pd.DataFrame]:
+    index, size = sample.x @ coefficients, len(sample.unit_of)
+    for name, values in (("observed", sample.y), ("expected", index if linear else special.ndtr(index))):
+        totals = np.bincount(sample.facility, sample.count * values, size)
+        yield cm.facility_table(name, sample.market, sample.shown, totals[sample.shown])
+
+
+def _pairs(sample: Sample, quality: np.ndarray) -> pd.DataFrame:
+    tables = []
+    for peers in _peers(sample):
+        draws = np.ascontiguousarray(quality[:, peers].T)
+        better = np.array([(own > draws).mean(axis=1) for own in draws])
+        first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
+        names = {"facility": sample.names[peers[first]], "other": sample.names[peers[second]]}
+        tables.append(
+            pd.DataFrame(names).assign(period=sample.periods[peers[0]], probability_better=better[first, second])
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _groups(sample: Sample, variables: Sequence[str], linear: bool, quality: np.ndarray) -> dict[str, pd.DataFrame]:
+    levels, moves = [], []
+    for variable in variables:
+        names, admissions = sample.admissions(variable)
+        draws = quality @ (admissions / admissions.sum(axis=0))
+        table = cm.estimate_table(variable, names.tolist(), draws=draws)
+        levels.append(table.rename(columns={"block": "variable", "term": "group"}))
+        first, second = np.nonzero(~np.eye(len(names), dtype=bool))
+        gap = draws[:, first] - draws[:, second]
+        gap[np.abs(gap) < 1e-12] = 0  # groups within one pool
+        risk = BASE_RISK + gap if linear else special.ndtr(special.ndtri(BASE_RISK) + gap)
+        move = {"variable": variable, "group": names[first], "other": names[second]}
+        move["probability_better"] = (gap > 0).mean(axis=0) + (gap == 0).mean(axis=0) / 2
+        if sample.is_binary:
+            lower, upper = np.quantile(risk, [0.025, 0.975], axis=0)
+            move |= {"risk_at_other": risk.mean(axis=0), "std_error": risk.std(axis=0), "lower": lower, "upper": upper}
+        moves.append(pd.DataFrame(move))
+    tables = {"group_quality": levels, "group_comparisons": moves}
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items() if parts}
+
+
+def common_results(
+    sample: Sample, groups: Sequence[str], linear: bool, coefficients: np.ndarray, quality: np.ndarray, seed: int
+) -> tuple[OutcomeQuality, list[pd.DataFrame], dict[str, pd.DataFrame]]:
+    """The Quality, the facilities' ranks and counts, and the comparisons. The draws' means are the estimates."""
+    kept, known = np.random.default_rng([seed, 3]).permutation(len(quality))[:DRAWS], sample.unit_of >= 0
+    component = OutcomeQuality(
+        design=sample.design,
+        linear=linear,
+        facility=sample.market.facility_ids[known],
+        period=sample.market.facility_periods[known],
+        unit=sample.unit_of[known],
+        coefficients=coefficients.mean(axis=0),
+        values=quality.mean(axis=0),
+        coefficient_draws=coefficients[kept],
+        value_draws=quality[kept],
+    )
+    facilities = [*_ranks(sample, quality), *_counts(sample, linear, component.coefficients)]
+    tables = {"quality_comparisons": _pairs(sample, quality), **_groups(sample, groups, linear, quality)}
+    return component, facilities, tables

@@ -1,0 +1,186 @@
+"""The outcome equation's data. A *case* is patients who are alike, and a *unit* is what has one quality."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import caremarket as cm
+from caremarket.numerics import check_rank
+from caremarket_plugins.quality.options import OutcomeOptions
+
+
+def _outcome(options: OutcomeOptions, market: cm.Market) -> tuple[cm.Formula, cm.Choices, np.ndarray]:
+    formula = cm.Formula.parse(options.outcome)
+    if wrong := sorted(name for name in formula.variables() if market.level(name) != "row"):
+        raise cm.InputError(
+            f"outcome: '{wrong[0]}' differs between facilities, and their effects are the quality to be estimated. "
+            "Use patient and area variables; a facility's own trait belongs in classes or groups."
+        )
+    choices = market.choices(formula.variables())
+    return formula, choices, choices.by_row.values(str(formula.response))
+
+
+def check_outcome(options: OutcomeOptions, market: cm.Market) -> None:
+    formula, choices, y = _outcome(options, market)
+    if not options.is_linear and (odd := (y != 0) & (y != 1)).any():
+        first, name = int(np.argmax(odd)), min(cm.Formula.parse(f"{formula.response}").variables())
+        raise cm.InputError(
+            f"{choices.by_row.origin(name, first)}: the outcome '{formula.response}' is {y[first]:g}, but a probit "
+            'needs 0 or 1. Recode it, or use linear_iv, or selection with link = "linear".'
+        )
+    if np.ptp(y) == 0:
+        raise cm.InputError(f"The outcome '{formula.response}' is {y[0]:g} for every patient. Use one that varies.")
+    pooled_by = cm.Formula.parse(f"I({options.pool})").variables() if options.pool else frozenset()
+    if wrong := sorted(name for name in pooled_by.union(options.compared) if market.level(name) != "facility"):
+        raise cm.InputError(f"pool, classes and groups take facility variables, and '{wrong[0]}' is not one.")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Case i is `count[i]` patients with terms `x[i]` and outcome `y[i]`, at row `facility[i]` of the market.
+
+    `key` is what else the cases were kept apart by, and they are in its order. `unit_of` is each facility's unit, or -1
+    if neither it nor its pool had patients. The first column of `x` is the constant.
+    """
+
+    market: cm.Market
+    design: cm.Design
+    x: np.ndarray
+    y: np.ndarray
+    count: np.ndarray
+    facility: np.ndarray
+    key: np.ndarray
+    unit_of: np.ndarray
+    by_period: bool
+
+    @staticmethod
+    def build(options: OutcomeOptions, market: cm.Market, key: np.ndarray | None = None) -> Sample:
+        """`key` has an integer for each row of `market.patients`."""
+        formula, choices, y = _outcome(options, market)
+        design = cm.Design.fit(formula.terms, choices.by_row, constant=True)
+        x = design.matrix(choices.by_row)
+        shifted = x - (choices.weight @ x / choices.weight.sum()) * (np.arange(x.shape[1]) > 0)
+        gram, raw = shifted.T @ (shifted * choices.weight[:, None]), choices.weight @ x**2
+        check_rank(gram, design.names, raw * 1e-6, "is the same for every patient")
+        admitted = np.flatnonzero(choices.member_pairs >= 0)
+        facility = choices.facility[choices.member_pairs[admitted]]
+        columns = {"key": facility if key is None else key[admitted], "facility": facility}
+        table = pd.DataFrame(columns | {"row": choices.members[admitted]})
+        cases = table.assign(count=market.patients["count"].to_numpy(float)[admitted]).groupby(list(table)).sum()
+        keys, facility, row = (cases.index.get_level_values(name).to_numpy(np.int64) for name in table)
+        unit_of, count = _units(options, market), np.array(cases["count"])
+        return Sample(market, design, x[row], y[row], count, facility, keys, unit_of, options.by_period).checked()
+
+    def checked(self) -> Sample:
+        if self.n_units < 2:
+            raise cm.InputError(
+                "Quality is a comparison, and needs patients at two facilities or pools that can be told apart. "
+                "Widen the market, or pool fewer."
+            )
+        return self
+
+    def merged(self, labels: np.ndarray) -> Sample:
+        """The sample in which the units with the same label are one."""
+        codes = np.unique(labels, return_inverse=True)[1]
+        return replace(self, unit_of=np.append(codes, -1)[self.unit_of]).checked()
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """Each case's unit."""
+        return self.unit_of[self.facility]
+
+    @property
+    def n_units(self) -> int:
+        return int(self.unit_of.max()) + 1
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """Each unit's share of the admissions."""
+        return np.bincount(self.unit, self.count) / self.count.sum()
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return bool(np.isin(self.y, (0, 1)).all())
+
+    @cached_property
+    def shown(self) -> np.ndarray:
+        """For each facility, whether it has a row in the results."""
+        return (self.unit_of >= 0) & self.market.is_open
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        """Each unit's facilities, as text."""
+        ids = pd.Series(self.market.facility_ids[self.shown]).groupby(self.unit_of[self.shown])
+        return ids.agg(lambda members: cm.listing(sorted(set(members)), 4).replace(", ", " + ")).to_numpy(object)
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """Each unit's period; blank if it spans them all."""
+        periods = np.full(self.n_units, "", dtype=object)
+        if self.by_period:
+            periods[self.unit] = self.market.facility_periods[self.facility]
+        return periods
+
+    def named(self, units: np.ndarray) -> str:
+        pairs = zip(self.names[units], self.periods[units], strict=True)
+        return cm.listing(f"{name} ({period})" if period else name for name, period in pairs)
+
+    def admissions(self, variable: str) -> tuple[np.ndarray, np.ndarray]:
+        """The levels of a facility variable, and the admissions of each unit (in rows) at each level."""
+        used = self.market.volumes > 0
+        levels, codes = np.unique(self.market.facility_scope(used).labels(f"`{variable}`"), return_inverse=True)
+        table = np.zeros((self.n_units, len(levels)))
+        np.add.at(table, (self.unit_of[used], codes), self.market.volumes[used])
+        return levels, table
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self.is_binary:
+            rate = np.bincount(self.unit, self.count * self.y) / np.bincount(self.unit, self.count)
+            for what, units in (("No events", rate == 0), ("Nothing but events", rate == 1)):
+                if units.any():
+                    found.append(
+                        f"{what} at {self.named(units)}. The data bound that quality on one side only; consider "
+                        "min_volume or pool."
+                    )
+        if (unknown := self.market.is_open & (self.unit_of < 0)).any():
+            found.append(
+                f"No patients, and so no quality: {cm.listing(sorted(set(self.market.facility_ids[unknown])))}."
+            )
+        return found
+
+
+def _units(options: OutcomeOptions, market: cm.Market) -> np.ndarray:
+    pools = np.full(len(market.facility_ids), "", dtype=object)
+    if options.pool:
+        scope = market.facility_scope()
+        values = pd.Series(scope.lift(scope.evaluate(options.pool), scope.level), dtype=object)
+        own = values.isna() | values.isin([0, "", "0", "false", "False", "FALSE"])
+        pools = np.where(own, "", values.map(str).to_numpy(object))
+    keys = {"pool": pools, "facility": np.where(pools == "", market.facility_ids, "")}
+    table = pd.DataFrame(keys | {"period": market.facility_periods if options.by_period else ""})
+    codes = table.groupby(list(table)).ngroup().to_numpy()
+    used = np.bincount(codes, market.volumes) > 0
+    return np.where(used[codes], np.cumsum(used)[codes] - 1, -1)
+
+
+def same_place(sample: Sample) -> np.ndarray:
+    """A label for each unit. Units share one if their facilities are equally far from all the patients in reach."""
+    labels, market = np.arange(sample.n_units), sample.market
+    if not market.has_distances:
+        return labels
+    choices = market.choices(["distance"])
+    distance = np.nan_to_num(choices.lift(choices.evaluate("distance"), choices.level), nan=-1.0)
+    mark = choices.spread(np.random.default_rng(0).uniform(1, 2, choices.n_rows))
+    signature = np.bincount(choices.facility, mark * np.sqrt(2 + distance), choices.n_facilities)
+    alone = pd.Series(market.facility_ids).groupby(sample.unit_of).transform("nunique").to_numpy() == 1
+    rows = np.flatnonzero(sample.shown & choices.offered & alone)
+    rows = rows[np.argsort(signature[rows])]
+    for k in np.flatnonzero(np.diff(signature[rows]) < 1e-11 * signature[rows[1:]]):
+        first, second = labels[sample.unit_of[rows[k : k + 2]]]
+        labels[labels == second] = first
+    return labels
