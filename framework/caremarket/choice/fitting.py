@@ -113,8 +113,8 @@ def refuse_separation(problem: ChoiceProblem, best: Maximum) -> None:
     K = len(names)
     if not best.residual < 1e-4 or not K:
         return
-    spread = np.ptp(problem.matrix, axis=0)
-    runaway = np.abs(best.step[:K]) * spread > 0.05
+    moving = np.abs(best.step[:K]) * np.sqrt(np.diag(problem.at_zero[1])[:K]) > 0.01  # spares a pass over the data
+    runaway = np.array([moving[k] and abs(best.step[k]) * np.ptp(problem.matrix[:, k]) > 0.05 for k in range(K)])
     flat = np.diag(best.information)[:K] < 1e-12 * np.diag(problem.at_zero[1])[:K]
     if (runaway | flat).any():
         found = listing(f"'{name}'" for name, bad in zip(names, runaway | flat, strict=True) if bad)

@@ -15,27 +15,29 @@ def _softmax(
     start: int, stop: int, offsets: np.ndarray, utility: np.ndarray, outside: bool, p: np.ndarray, logsum: np.ndarray
 ) -> None:
     for i in range(start, stop):
-        v, out = utility[offsets[i] : offsets[i + 1]], p[offsets[i] : offsets[i + 1]]
+        a, b = np.uint64(offsets[i]), np.uint64(offsets[i + 1])  # unsigned indices let the loops vectorise
         top, spoiled = 0.0 if outside else -np.inf, 0
-        for j in range(len(v)):
-            top = v[j] if v[j] > top else top
-            spoiled += not v[j] < np.inf
+        for j in range(a, b):
+            top = utility[j] if utility[j] > top else top
+            spoiled += not utility[j] < np.inf
         if spoiled or top == -np.inf:
-            out[:] = np.nan if spoiled else 0.0
+            for j in range(a, b):
+                p[j] = np.nan if spoiled else 0.0
             logsum[i] = np.nan if spoiled else -np.inf
             continue
         total = np.exp(-top) if outside else 0.0
-        for j in range(len(v)):
-            out[j] = exp_negative(v[j] - top)
-            total += out[j]
-        for j in range(len(v)):
-            out[j] *= 1 / total
+        for j in range(a, b):
+            p[j] = exp_negative(utility[j] - top)
+        for j in range(a, b):
+            total += p[j]
+        for j in range(a, b):
+            p[j] *= 1 / total
         logsum[i] = top + np.log(total)
 
 
-def logit(choices: Choices, utility: np.ndarray) -> Prediction:
+def logit(choices: Choices, utility: np.ndarray, out: np.ndarray | None = None) -> Prediction:
     """Logit probabilities and log-sums from each pair's utility. An outside option, if there is one, has utility 0."""
-    p, logsum = np.empty(choices.size), np.empty(choices.n_rows)
+    p, logsum = np.empty(choices.size) if out is None else out, np.empty(choices.n_rows)
     over_rows(_softmax, choices.offsets, np.ascontiguousarray(utility, dtype=float), choices.has_outside, p, logsum)
     return Prediction(p, logsum)
 
@@ -46,14 +48,13 @@ def _index(
     effects: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     for first in range(offsets[start], offsets[stop], 2048):
-        last = min(first + 2048, offsets[stop])
-        v, sites = out[first:last], facility[first:last]
-        for j in range(len(v)):
-            v[j] = effects[sites[j]]
+        a, b = np.uint64(first), np.uint64(min(first + 2048, offsets[stop]))
+        for j in range(a, b):
+            out[j] = effects[np.uint64(facility[j])]
         for k in range(len(beta)):
-            x, b = columns[k, first:last], beta[k]
-            for j in range(len(v)):
-                v[j] += b * x[j]
+            slope = beta[k]
+            for j in range(a, b):
+                out[j] += slope * columns[k, j]
 
 
 def by_column(matrix: np.ndarray) -> np.ndarray:
@@ -61,9 +62,11 @@ def by_column(matrix: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(matrix.T)
 
 
-def linear_index(choices: Choices, matrix: np.ndarray, beta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+def linear_index(
+    choices: Choices, matrix: np.ndarray, beta: np.ndarray, effects: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
     """Xβ plus each pair's facility's effect."""
-    out = np.empty(choices.size)
+    out = np.empty(choices.size) if out is None else out
     arrays = np.array(beta, dtype=float), np.array(effects, dtype=float)
     over_rows(_index, choices.offsets, choices.facility, by_column(matrix), *arrays, out, cost=0.5)
     return out
@@ -80,49 +83,45 @@ def _derivatives(
     gradient, information, by_effect = np.zeros(K), np.zeros((K, K)), np.zeros((K + 2, n_effects))
     centred, scaled, mean = np.empty((K, widest)), np.empty(widest), np.empty(K)
     for i in range(start, stop):
-        a, b, w = offsets[i], offsets[i + 1], weight[i]
-        prob, count, sites, n = p[a:b], chosen[a:b], facility[a:b], b - a
+        a, n, w = np.uint64(offsets[i]), np.uint64(offsets[i + 1] - offsets[i]), weight[i]
         if n == 0:
             continue
-        run = sites[n - 1] - sites[0] == n - 1  # consecutive facilities need no scattering
+        first = np.uint64(facility[a])
+        run = facility[offsets[i + 1] - 1] - facility[a] == np.int64(n) - 1  # consecutive facilities need no scattering
         rest_p, rest_n = 0.0, 0.0
         if outside:
             rest_p, rest_n = 1.0, w
             for j in range(n):
-                rest_p -= prob[j]
-                rest_n -= count[j]
-        for k in range(K):
-            x, d, centre, score = columns[k, a:b], centred[k], 0.0, 0.0
-            for j in range(n):
-                centre += prob[j] * x[j]
-            for j in range(n):
-                d[j] = x[j] - centre
-                score += count[j] * d[j]
-                scaled[j] = w * prob[j] * d[j]
-            mean[k] = centre
-            gradient[k] += score - rest_n * centre
-            for m in range(k + 1):
-                other, total = centred[m], 0.0
+                rest_p -= p[a + j]
+                rest_n -= chosen[a + j]
+        for k in range(K + 2 * (n_effects > 0)):
+            if k < K:
+                centre, score = 0.0, 0.0
                 for j in range(n):
-                    total += scaled[j] * other[j]
-                information[k, m] += total + w * rest_p * centre * mean[m]
-            if n_effects:
-                _add(by_effect[k], sites, scaled, 1.0, run)
-        if n_effects:
-            _add(by_effect[K], sites, prob, w, run)
-            _add(by_effect[K + 1], sites, count, 1.0, run)
+                    centre += p[a + j] * columns[k, a + j]
+                for j in range(n):
+                    centred[k, j] = columns[k, a + j] - centre
+                for j in range(n):
+                    score += chosen[a + j] * centred[k, j]
+                for j in range(n):
+                    scaled[j] = w * p[a + j] * centred[k, j]
+                mean[k] = centre
+                gradient[k] += score - rest_n * centre
+                for m in range(k + 1):
+                    total = 0.0
+                    for j in range(n):
+                        total += scaled[j] * centred[m, j]
+                    information[k, m] += total + w * rest_p * centre * mean[m]
+            else:  # the last two rows of by_effect are the predicted and the observed volumes
+                for j in range(n):
+                    scaled[j] = w * p[a + j] if k == K else chosen[a + j]
+            if n_effects and run:
+                for j in range(n):
+                    by_effect[k, first + j] += scaled[j]
+            elif n_effects:
+                for j in range(n):
+                    by_effect[k, np.uint64(facility[a + j])] += scaled[j]
     return gradient, information, by_effect
-
-
-@compiled
-def _add(target: np.ndarray, sites: np.ndarray, values: np.ndarray, scale: float, run: bool) -> None:
-    if run:
-        part = target[sites[0] : sites[0] + len(sites)]
-        for j in range(len(sites)):
-            part[j] += scale * values[j]
-    else:
-        for j in range(len(sites)):
-            target[sites[j]] += scale * values[j]
 
 
 def logit_derivatives(

@@ -16,11 +16,12 @@ class LogitLikelihood:
 
     def __init__(self, problem: ChoiceProblem) -> None:
         self.problem, self.choices = problem, problem.choices
-        self.taken = np.flatnonzero(self.choices.chosen)
+        self.taken = np.unique(self.choices.member_pairs[self.choices.member_pairs >= 0])
+        self.utility, self.p = np.empty((2, self.choices.size))
 
     def value(self, parameters: np.ndarray) -> float:
-        utility = self.problem.index(parameters)
-        self.p, logsum, _ = logit(self.choices, utility)
+        utility = self.problem.index(parameters, self.utility)
+        logsum = logit(self.choices, utility, self.p).surplus
         return float(self.choices.chosen[self.taken] @ utility[self.taken] - self.choices.weight @ logsum)
 
     def derivatives(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from caremarket.choice.kernels import linear_index, logit, logit_derivatives
+from caremarket.choice.kernels import linear_index, logit_derivatives
 from caremarket.errors import EstimationError, InputError, listing
 from caremarket.estimation.effects import FacilityEffects
 from caremarket.formula.design import Design
@@ -126,7 +126,7 @@ class ChoiceProblem:
     def at_zero(self) -> tuple[np.ndarray, np.ndarray]:
         """The logit's gradient and information where every option is equally likely."""
         choices = self.choices
-        p = logit(choices, np.zeros(choices.size)).probability
+        p = choices.spread(1 / np.maximum(np.diff(choices.offsets) + choices.has_outside, 1))
         return logit_derivatives(choices, self.matrix, p, choices.chosen, choices.weight, self.free)
 
     def _check_rank(self) -> None:
@@ -141,11 +141,11 @@ class ChoiceProblem:
             why = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
             check_rank(within, names, 100 * np.diag(information)[:K], why)
 
-    def index(self, parameters: np.ndarray) -> np.ndarray:
+    def index(self, parameters: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Each pair's utility at these parameters."""
         K, effects = len(self.utility.names), np.zeros(self.choices.n_facilities)
         effects[self.free] = parameters[K:]
-        return linear_index(self.choices, self.matrix, parameters[:K], effects)
+        return linear_index(self.choices, self.matrix, parameters[:K], effects, out)
 
     def effects(
         self, values: np.ndarray, draws: np.ndarray, covariance: np.ndarray | None = None

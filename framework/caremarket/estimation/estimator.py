@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 from pydantic import AfterValidator, Field
 
 from caremarket.errors import InputError, Problems
-from caremarket.formula.syntax import Formula, names_in, quote, variables_of
+from caremarket.formula.syntax import Formula, names_in, quote
 from caremarket.options import Options
 from caremarket.records import Record
 
@@ -94,17 +94,18 @@ class Estimator(Options):
         """What downstream models may rely on under these options: "utility", "facility_effects", "outside", ..."""
         return frozenset({"utility", "new_facilities"} if "Demand" in self.offers else ())
 
+    def _expressions(self) -> list[str]:
+        found: list[str] = []
+        for name, field in type(self).model_fields.items():
+            parts = getattr(field.annotation, "__args__", ())
+            for mark in [*field.metadata, *(mark for part in parts for mark in getattr(part, "__metadata__", ()))]:
+                if isinstance(mark, _Reads) and isinstance(text := getattr(self, name), str):
+                    found += Formula.parse(text).factors() if mark.formula else [text]
+        return found
+
     def variables(self) -> frozenset[str]:
         """The market's variables that the options name."""
-        found: frozenset[str] = frozenset()
-        for name, field in type(self).model_fields.items():
-            nested = [
-                mark for part in getattr(field.annotation, "__args__", ()) for mark in getattr(part, "__metadata__", ())
-            ]
-            for mark in [*field.metadata, *nested]:
-                if isinstance(mark, _Reads) and isinstance(text := getattr(self, name), str):
-                    found |= variables_of(text) if mark.formula else names_in(text)
-        return found
+        return frozenset().union(*map(names_in, self._expressions()))
 
     def check(self, market: Market) -> None:
         """Raise an InputError for what is wrong with one segment's data, without fitting.
@@ -112,11 +113,13 @@ class Estimator(Options):
         By default every variable must exist; for a Demand or a Quality model it must also have no missing values.
         """
         problems = Problems()
-        for name in sorted(self.variables()):
+        bare = self.variables() - Estimator.variables(self)
+        for expression in [*self._expressions(), *map(quote, sorted(bare))]:
             with problems.catching():
-                market.level(name)
-                if "Response" not in self.offers and name not in self.inputs:
-                    market.require(quote(name))
+                for name in sorted(names_in(expression)):
+                    market.level(name)
+                if "Response" not in self.offers:
+                    market.require(expression)
         problems.raise_any()
 
     def check_upstream(self, profiles: Mapping[str, Profile], market: Market) -> None:

@@ -110,15 +110,15 @@ class Design(Record):
                 columns[f] if level is None else Column(codes[f] == self.categories[f].index(level), columns[f].level)
                 for f, level in recipe
             ]
-            target = matrix[:, k]
-            target[:] = scope.lift(parts[0], scope.level) if parts else 1.0
-            with np.errstate(invalid="ignore"):
-                for part in parts[1:]:
-                    target *= scope.lift(part, scope.level)
+            target, lifted = matrix[:, k], [scope.lift(part, scope.level) for part in parts]
+            with np.errstate(all="ignore"):
+                np.multiply(*[*lifted, 1.0, 1.0][:2], out=target)
+                for values in lifted[2:]:
+                    target *= values
                 finite = np.isfinite(target.sum())
             if not finite:
-                for (factor, _), part in zip(recipe, parts, strict=True):
-                    scope.require(factor, np.isfinite(scope.lift(part, scope.level)))
+                for (factor, _), values in zip(recipe, lifted, strict=True):
+                    scope.require(factor, np.isfinite(values))
                 raise InputError(f"The term '{self.names[k]}' overflows. Rescale it.")
         matrix.setflags(write=False)
         return matrix

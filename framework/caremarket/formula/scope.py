@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import ast
 import functools
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -46,7 +45,10 @@ def _logical(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     """True or false as 1 or 0, and missing where an input is: a missing value must not pass for false."""
 
     def apply(*values: np.ndarray) -> np.ndarray:
-        return np.where(functools.reduce(operator.or_, map(pd.isna, values)), np.nan, function(*values))
+        result = np.asarray(function(*values), dtype=float)
+        for missing in map(np.isnan, values):
+            result = np.where(missing, np.nan, result) if missing.any() else result
+        return result
 
     return apply
 

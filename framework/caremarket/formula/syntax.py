@@ -131,9 +131,13 @@ class Formula:
             tuple(dict.fromkeys(term for stage in stages for term in _terms(stage.rhs, text))),
         )
 
+    def factors(self) -> tuple[str, ...]:
+        """Every expression in the formula."""
+        found = [factor for term in self.terms + self.endogenous + self.instruments for factor in term]
+        return tuple(dict.fromkeys([self.response, *found] if self.response else found))
+
     def variables(self) -> frozenset[str]:
-        factors = [factor for term in self.terms + self.endogenous + self.instruments for factor in term]
-        return frozenset().union(*map(names_in, [*factors, self.response or "0"]))
+        return frozenset().union(*map(names_in, self.factors()))
 
 
 def _terms(parsed: object, text: str) -> tuple[Term, ...]:

@@ -259,12 +259,12 @@ class Market:
         return "derived" if variable in self._data.definitions else self._data.home(variable, self._facilities)
 
     def require(self, expression: str) -> None:
-        """Raise an InputError that names the row if the expression is missing or infinite for an admitted patient."""
-        scope: Scope = self.choices(names_in(expression))
-        column = scope.evaluate(expression)
-        valid = ~pd.isna(column.values) if column.is_text else np.isfinite(column.values)
-        if not valid.all():
-            scope.require(expression, scope.lift(column._replace(values=valid), scope.level))
+        """Raise an InputError that names the row if a missing value leaves the expression unknown for an admission."""
+        scope = self.choices(names_in(expression))
+        raw = [name for name in self.expand(names_in(expression)) if self.table_of(name) != "derived"]
+        if any(pd.isna(scope.column(name).values).any() for name in raw):
+            column = scope.evaluate(expression)
+            scope.require(expression, scope.lift(column._replace(values=~pd.isna(column.values)), scope.level))
 
     def choices(self, variables: Iterable[str] = (), *, outside: bool = False) -> Choices:
         """Patients and their choice sets, with the rows that `variables` cannot tell apart collapsed into one.

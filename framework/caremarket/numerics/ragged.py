@@ -31,8 +31,8 @@ def _totals(
 ) -> np.ndarray:
     out = np.zeros(size)
     for i in range(start, stop):
-        for k in range(offsets[i], offsets[i + 1]):
-            out[column[k]] += weight[i] * values[k]
+        for k in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
+            out[np.uint64(column[k])] += weight[i] * values[k]
     return out
 
 
@@ -50,11 +50,11 @@ def _cross_sparse(
 ) -> np.ndarray:  # fmt: skip
     out = np.zeros((size, size))
     for i in range(start, stop):
-        for j in range(offsets[i], offsets[i + 1]):
-            scale, target = weight[i] * a[j], out[column[j]]
-            if scale != 0.0:
-                for k in range(offsets[i], offsets[i + 1]):
-                    target[column[k]] += scale * b[k]
+        first, last = np.uint64(offsets[i]), np.uint64(offsets[i + 1])
+        for j in range(first, last):
+            scale, target = weight[i] * a[j], np.uint64(column[j])
+            for k in range(first, last):
+                out[target, np.uint64(column[k])] += scale * b[k]
     return out
 
 
@@ -69,10 +69,13 @@ def _cross_dense(
         left, right = np.zeros((rows, size)), np.zeros((rows, size))
         for i in range(rows):
             w = weight[first + i]
-            for k in range(offsets[first + i], offsets[first + i + 1]):
-                left[i, column[k]] = w * a[k]
-                right[i, column[k]] = b[k]
-        out += np.dot(left.T, right)
+            for k in range(np.uint64(offsets[first + i]), np.uint64(offsets[first + i + 1])):
+                left[i, np.uint64(column[k])] = w * a[k]
+                right[i, np.uint64(column[k])] = b[k]
+        block = np.dot(left.T, right)
+        for j in range(size):
+            for m in range(size):
+                out[j, m] += block[j, m]
     return out
 
 
