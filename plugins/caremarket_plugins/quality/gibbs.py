@@ -90,7 +90,7 @@ class _Chain:
 
 
 class Gibbs:
-    """A draw is the posterior's `parameters`, then the choice equation's. `starts` are in the posterior's coordinates."""
+    """A draw is the posterior's `parameters`, then the choice equation's. `starts` are in its coordinates."""
 
     divergences = 0
 

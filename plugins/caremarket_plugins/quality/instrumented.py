@@ -89,7 +89,8 @@ def fit_linear_iv(options: LinearIV, market: cm.Market) -> cm.Fit:
     if sample.n_units < apart.n_units:
         parts = pd.Series(apart.unit).groupby(sample.unit).nunique().to_numpy()
         warnings.append(
-            f"Distance cannot tell some facilities apart, so they are pooled and share one quality: {sample.named(parts > 1)}."
+            f"Distance cannot tell some facilities apart, so they are pooled and share one quality: "
+            f"{sample.named(parts > 1)}."
         )
 
     K, n, total = sample.x.shape[1], sample.n_units, sample.count.sum()

@@ -125,7 +125,7 @@ class Outcomes:
         return float(np.sqrt(residual @ residual / spare))
 
     def condition_on(self, choice: ProbitLikelihood, parameters: np.ndarray) -> None:
-        """The sample's `key` must be the pair chosen. A facility has one r in all periods; the outside option's is last."""
+        """The sample's `key` must be the pair chosen. A facility has one r; the outside option's is last."""
         choices = choice.problem.choices
         ids, codes = np.unique(choices.market.facility_ids[choices.offered], return_inverse=True)
         self.shock_of[:-1][choices.offered], self.shock_of[-1] = codes, len(ids) if choices.has_outside else -1

@@ -49,7 +49,7 @@ class OutcomeOptions(cm.Estimator):
 
 class BayesianOptions(OutcomeOptions):
     classes: cm.Names = ()
-    """Facility categories, such as size and ownership, with effects above the facilities' own. They are compared too."""
+    """Facility categories, such as size and ownership, with effects above the facilities' own."""
     quality_scale: float = Field(0.15, gt=0)
     """The prior median of the standard deviation of facilities' own effects, in probits."""
     class_scale: float = Field(0.25, gt=0)

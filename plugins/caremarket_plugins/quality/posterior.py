@@ -121,7 +121,7 @@ class Posterior:
         self.basis = self.prior.basis @ self.rotation
 
     def _conditionals(self, h: np.ndarray) -> np.ndarray:
-        """For each column of h: the mean and log SD of y, and the own effects' log SD and weight on their prior mean."""
+        """For each column of h: the mean and log SD of y, and the own effects' log SD and slope on r."""
         weight = self._own_precision(h)
         pull, spread = weight * h[2], 1 / (self.own_information[:, None] + weight)
         own = [np.log(spread) / 2, pull * spread]

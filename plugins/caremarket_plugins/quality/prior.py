@@ -22,7 +22,7 @@ HYPER_SD = np.array([0.8, 0.8, 1.0])
 
 @dataclass(frozen=True)
 class Prior:
-    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks the elements of h that are learnt."""
+    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks what is learnt of h."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -53,7 +53,7 @@ class Prior:
         )
 
     def as_in_paper(self) -> Prior:
-        """Variances of 2 for coefficients and classes, a constant near -4, and 0.5 for effects and all d but the last."""
+        """Variances of 2 for coefficients and classes, and 0.5 for effects and all d but the last."""
         size = self.basis.shape[1]
         return replace(
             self,

@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import caremarket as cm
+from caremarket_adapters.pymc import Nuts, sample
+
+MEAN, SD = np.array([1.0, -2.0]), np.array([0.2, 5.0])
+
+
+def normal(x):
+    return -(((x - MEAN) / SD) ** 2).sum() / 2, (MEAN - x) / SD**2
+
+
+def run(density=normal, starts=((0, 0), (2, 2)), seed=0, warmup=50, draws=300, max_draws=2000):
+    return sample(Nuts(density, np.array(starts, float), seed), lambda x: {"x": x}, warmup, draws, max_draws)
+
+
+def test_it_samples_a_badly_scaled_normal_in_silence(capfd):
+    chains = run()
+    draws = np.concatenate(list(chains.posterior["x"]))
+    assert chains.converged and chains.diagnostics["r_hat_max"] <= 1.02
+    np.testing.assert_allclose((draws.mean(axis=0) - MEAN) / SD, 0, atol=0.15)
+    np.testing.assert_allclose(draws.std(axis=0), SD, rtol=0.15)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_seed_decides_the_draws():
+    first, again, other = (run(seed=seed, warmup=10, draws=10, max_draws=10).posterior["x"] for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_sampling_goes_on_until_the_effective_sample_is_large_enough():
+    chains = run(draws=10)
+    assert chains.converged and chains.posterior["x"].shape[1] > 10 and chains.diagnostics["ess_min"] >= 100
+
+
+def test_chains_in_separate_modes_stop_at_the_limit_and_say_so():
+    def two_modes(x):
+        return -((np.abs(x) - 30) ** 2).sum() / 2, 30 * np.sign(x) - x
+
+    chains = run(two_modes, [[-30], [30]], warmup=10, draws=20, max_draws=40)
+    assert not chains.converged and chains.posterior["x"].shape == (2, 40, 1)
+    assert "R-hat" in chains.warnings[0] and "max_draws" in chains.warnings[0]
+
+
+def test_divergences_that_smaller_steps_do_not_cure_are_reported():
+    def wall(x):
+        return (-x @ x / 2 if x[0] > 0 else np.nan), -x
+
+    assert "diverged" in run(wall, [[1], [2]], warmup=10, draws=30, max_draws=30).warnings[0]
+    with pytest.raises(cm.EstimationError, match="not finite"):
+        run(wall, [[-1], [2]])
+
+
+@pytest.mark.slow
+def test_it_needs_neither_a_compiler_nor_a_home_folder(tmp_path):
+    code = (
+        "import numpy as np; from caremarket_adapters.pymc import Nuts; "
+        "print(Nuts(lambda x: (-x @ x / 2, -x), np.ones((2, 3)), 0).draw().shape)"
+    )
+    (tmp_path / "file").touch()
+    environment = os.environ | {"PATH": str(tmp_path), "HOME": str(tmp_path / "file" / "home")}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert (done.stdout.strip(), done.stderr) == ("(2, 3)", "")

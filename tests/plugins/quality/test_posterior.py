@@ -1,0 +1,83 @@
+"""The fast likelihood and its change of variables, against simulation, finite differences and the exact sampler."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import caremarket as cm
+from caremarket_adapters.pymc import effective_size
+from caremarket_plugins.quality import Selection, estimation
+from examples.selection.simulate import simulate
+
+MODEL = {"outcome": "died ~ age + stage", "utility": "distance"}
+
+
+def build(market, **options):
+    options = Selection(**MODEL | options)
+    choice = estimation.choice_likelihood(options, market)
+    best = choice.maximise().x
+    return choice, best, estimation.selection_posterior(options, choice, best)
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    return simulate(3000, 6, 25, seed=4, outside=True, radius_km=40).market(choice_set=cm.ChoiceSet(radius_km=40.01))
+
+
+@pytest.mark.parametrize("options", [{}, {"prior": "paper"}, {"link": "linear", "outcome": "days ~ age"}])
+def test_the_gradient_and_the_jacobian_match_finite_differences(ragged, options):
+    posterior = build(ragged, outside="1", classes="ownership", **options)[2]
+    z, other = np.random.default_rng(0).standard_normal((2, posterior.size))
+    steps = np.eye(len(z))
+    slopes = [(posterior(z + 0.003 * step)[0] - posterior(z - 0.003 * step)[0]) / 0.006 for step in steps]
+    np.testing.assert_allclose(posterior(z)[1], slopes, atol=0.01, rtol=1e-3)
+
+    def natural(z):
+        fixed, own, y, h, _, _ = posterior._forward(z)[0]
+        return np.concatenate([fixed, own, y, h[posterior.prior.free]])
+
+    def missed(z):
+        point = posterior._forward(z)[0]
+        volume = np.linalg.slogdet([natural(z + 1e-6 * step) - natural(z - 1e-6 * step) for step in steps])[1]
+        return posterior(z)[0] - volume - posterior.prior(*point)[0] - posterior.outcomes(*point[:2], point[4])[0]
+
+    assert missed(z) == pytest.approx(missed(other), abs=1e-4)
+
+
+def test_the_likelihood_is_close_to_one_from_simulated_shocks(ragged):
+    choice, best, posterior = build(ragged, outside="1")
+    outcomes, random = posterior.outcomes, np.random.default_rng(1)
+    data, v = outcomes.sample, choice.utilities(best)
+    d = np.array([0.5, -0.4, 0.3, -0.2, 0.1, 0.0, -0.3])
+    sigma, fixed, own = np.sqrt(1 + d @ d), np.array([-1.2, 0.4, 0.6]), np.linspace(-0.2, 0.2, 6)
+    admitted = np.flatnonzero(choice.pair >= 0)
+    for at in np.argsort(-choice.count[admitted])[:20:4]:
+        slots, case = slice(*choice.offsets[admitted[at] :][:2]), outcomes.cases[at]
+        e = random.standard_normal((200_000, 7))
+        took = (v[slots] + e[:, outcomes.shock_of[choice.option[slots]]]).argmax(axis=1)
+        e = e[took == choice.chosen[admitted[at]] - slots.start]
+        risk = special.ndtr(sigma * (outcomes.x[case] @ fixed + own[data.unit[case]]) + e @ d).mean()
+        before = outcomes(fixed, own, d / sigma)[0]
+        data.count[case] += 1
+        gain = np.exp(outcomes(fixed, own, d / sigma)[0] - before)
+        assert (gain if data.y[case] else 1 - gain) == pytest.approx(risk, abs=0.002)
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_the_exact_gibbs_sampler():
+    market = simulate(1200, 4, 30, seed=5, effect_sd=0.3, outside=True, width_km=40, radius_km=30).market(
+        choice_set=cm.ChoiceSet(radius_km=30.01)
+    )
+    options = MODEL | {"facility_effects": True, "outside": "1"}
+    fast = cm.fit("selection", market, **options)
+    exact = cm.fit("selection", market, **options, sampler="gibbs", chains=2, warmup=50, draws=900, max_draws=900)
+    for name in ("quality", "severity_correlation", "outcome", "quality_sd"):
+        a, b = fast.posterior[name], exact.posterior[name]
+        sd, noise = b.std(axis=(0, 1)), np.sqrt(1 / effective_size(a) + 1 / effective_size(b))
+        assert noise.max() < 0.15
+        assert (np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 3.5 * noise * sd).all(), name
+        np.testing.assert_allclose(a.std(axis=(0, 1)), sd, rtol=0.2)
+    for table, query in (("estimates", "block == 'utility'"), ("facilities", "quantity == 'effect'")):
+        a, b = (fit.tidy(table).query(query) for fit in (fast, exact))
+        assert (np.abs(a["estimate"] - b["estimate"]) < 0.4 * a["std_error"]).all()
+        np.testing.assert_allclose(a["std_error"], b["std_error"], rtol=0.15)
