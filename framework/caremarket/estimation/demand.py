@@ -103,7 +103,7 @@ class Demand(Component):
         return matrix
 
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
-        """Element [k, j] is the derivative of k's volume with respect to j's `variable`, or to its log if `relative`."""
+        """Element [k, j] is the derivative of k's volume with respect to j's `variable`, or its log if `relative`."""
         matrix = np.zeros((choices.n_facilities,) * 2)
         for j in np.flatnonzero(choices.offered & np.isfinite(shift)):
             up, down, width = nudged(choices, variable, relative, np.arange(len(shift)) == j)

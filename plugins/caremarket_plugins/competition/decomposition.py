@@ -1,6 +1,6 @@
 """The change between two periods, split into its causes.
 
-A facility's u + m is a_t + a_j + a_r r + ω. Each experiment takes the patients and choice sets of one period, moves some
+A facility's u + m is a_t + a_j + a_r r + ω. Each experiment takes one period's patients and choice sets, moves some
 of a_t, r and ω to their later values, and solves the game. A facility that operates in one period only keeps its own r
 and ω, and meets the mean change in a_t.
 """

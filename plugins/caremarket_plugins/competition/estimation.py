@@ -140,7 +140,7 @@ def _less_levels(values: np.ndarray, levels: np.ndarray, own: list[np.ndarray]) 
 def _statics(
     games: dict[str, Game],
 ) -> tuple[dict[str, np.ndarray], dict[str, pd.DataFrame], dict[str, Any], list[str], dict[str, tuple[str, ...]]]:
-    """Values for each facility, tables, diagnostics, warnings, and each period's failures of the second-order condition."""
+    """Values for each facility, tables, diagnostics, warnings, and where the second-order condition fails."""
     pairs, checks, warnings, saddles = [], [], [], {}
     for period, game in games.items():
         point, prefix = game.start, f"In {period}: " if period else ""

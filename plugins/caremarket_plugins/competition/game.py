@@ -212,6 +212,6 @@ class Point:
 
 def not_a_maximum(facilities: np.ndarray) -> str:
     return (
-        f"The second-order condition fails for {cm.listing(facilities)}, so there is no equilibrium at these utilities. "
+        f"The second-order condition fails for {cm.listing(facilities)}, so these utilities are no equilibrium. "
         "Check the demand model."
     )

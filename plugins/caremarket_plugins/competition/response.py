@@ -101,7 +101,7 @@ class UtilityResponse(cm.Response):
 
     def draw(self, index: int) -> Self | None:
         demand = self.demand.draw(index) if index < len(self.draws) else None
-        return demand and self.replace(demand=demand, slope=float(self.draws[index]), drawn=True)
+        return self.replace(demand=demand, slope=float(self.draws[index]), drawn=True) if demand else None
 
 
 def wrong_sign(payment: str, slope: float) -> str:

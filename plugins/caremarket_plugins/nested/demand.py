@@ -38,7 +38,7 @@ def nest_codes(choices: cm.Choices, nest: str | None) -> np.ndarray:
 
 
 class NestedFlows(cm.Record):
-    """What the fit keeps of its flows. A pair's key is its area's position times the number of effects, plus its effect's.
+    """The fitted flows. A pair's key is its area's position times the number of effects, plus its effect's.
 
     `keys` ascend. `unused` are the keys of pairs in reach that the model holds at zero. `potential` is each area's
     potential demand over its admissions, where that was estimated.
@@ -106,7 +106,7 @@ class NestedDemand(cm.Demand):
         moved = ~after.is_new & (changed.get("lat", False) | changed.get("lon", False))
         if moved[choices.facility[unused]].any():
             raise cm.CannotAnswer(
-                'it holds zero flows at zero, so a facility that moves would win no new areas; use method = "likelihood"'
+                'it holds zero flows at zero, so a moved facility would win no new areas; use method = "likelihood"'
             )
         self.effects.check(before, choices.select(~unused))
 

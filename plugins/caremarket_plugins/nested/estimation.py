@@ -164,7 +164,7 @@ def _nest_range(sigmas: np.ndarray, covariance: np.ndarray, critical: float) -> 
     if sigmas.max() < 1 and (slack + critical * errors).min() >= 0:
         return f"A nest parameter is out of range, but within sampling error: {stated}. {remedy}", ""
     return (
-        f"A nest parameter is out of range: {stated}, so the model is not one of utility maximisation and answers no "
+        f"A nest parameter is out of range: {stated}, so the model is not utility maximisation and answers no "
         f"scenario. {remedy}",
         f"a nest parameter is out of range ({stated})",
     )
@@ -181,8 +181,9 @@ def _graph_warnings(graph: Graph, market: cm.Market) -> list[str]:
     size = pd.Series(np.bincount(graph.group)[graph.group] - graph.group / (len(graph.sets) + 1))
     if (apart := (size < size.groupby(periods).transform("max")).to_numpy()).any():
         warnings.append(
-            f"The graph of areas and facilities is disconnected: {len(graph.sets)} connected sets in {len(set(periods))} "
-            f"period(s). Effects are comparable only within a set. Outside the largest: {named(graph.rows[apart])}."
+            f"The graph of areas and facilities is disconnected: {len(graph.sets)} connected sets in "
+            f"{len(set(periods))} period(s). Effects are comparable only within a set. Outside the largest: "
+            f"{named(graph.rows[apart])}."
         )
     if (thin := (graph.weighted_degree < _FEW) & ~apart).any():
         warnings.append(f"Effects that rest on fewer than {_FEW} shared areas are noisy: {named(graph.rows[thin])}.")
@@ -207,7 +208,7 @@ def _flow_warnings(graph: Graph, by_likelihood: bool, small: float, zero: float,
         )
     if outside and (full := graph.admitted >= (1 - 1e-9) * choices.weight).any():
         warnings.append(
-            f"In {full.sum():,} area-period(s) the flows fill the market size, so their admissions cannot change"
+            f"In {full.sum():,} area-period(s) the flows fill the market size, so their admissions are fixed"
             f"{'' if by_likelihood else ', and the step across areas leaves them out'}. Check market_size."
         )
     return warnings

@@ -1,6 +1,6 @@
 """The two-level nested logit on ragged arrays, and its derivatives.
 
-Let a = 1 / (1 - σ₁) and b = 1 / (1 - σ₂). Facility j has the share c_j of its nest, h_j of the admitted, and p_j of all.
+Let a = 1 / (1 - σ₁) and b = 1 / (1 - σ₂). Facility j has c_j of its nest, h_j of the admitted, and p_j of all.
 
     E_kj = ∂ ln p_k / ∂u_j = a 1[k = j] - (a - b) c_j 1[same nest] - (b - 1) h_j - p_j
     ∂²p_k / ∂u_j ∂u_l = p_k (E_kj E_kl + ∂E_kj / ∂u_l)

@@ -4,7 +4,7 @@
 
     ln(s_H / s_0) = u_jt + x'β - traits'γ - (1 - σ₁) ln s_j|n - (1 - σ₂) ln s_n|H + error
 
-by two-stage least squares. Only its left side depends on θ, so one set of loadings serves every θ. The gap is the sum of
+by two-stage least squares. Only its left side depends on θ, so one regression serves every θ. The gap is the sum of
 squared differences in β̃ and ρ, plus the mean squared difference in the centred ũ.
 """
 
@@ -47,7 +47,7 @@ def _bounds(within: Within) -> tuple[np.ndarray, np.ndarray]:
         k = int(np.argmax(bad))
         raise cm.InputError(
             f"Area '{areas['area'].iloc[k]}' has up to {highest[k]:,.6g} admissions, but a population of "
-            f"{population[k]:,.6g} ({bad.sum():,} row(s) of the areas are so). Mend the population, or give a market_size."
+            f"{population[k]:,.6g} ({bad.sum():,} such row(s)). Mend the population, or give a market_size."
         )
     return highest, np.nan_to_num(population)
 
@@ -88,7 +88,7 @@ def estimate_potential(within: Within, traits: cm.Design) -> Potential:
     theta, warnings = _GRID[best], []
     if best in (0, len(grid) - 1):
         warnings.append(
-            f"The criterion for potential demand ends at its bound, theta = {theta:g}, so market expansion is in doubt. "
+            f"The criterion for potential demand ends at its bound, theta = {theta:g}, so it is in doubt. "
             "Give a market_size."
         )
     else:
@@ -96,8 +96,8 @@ def estimate_potential(within: Within, traits: cm.Design) -> Potential:
     near = _GRID[curve <= 1.25 * curve[best]]
     if near.max() > 4 * near.min():
         warnings.append(
-            f"The criterion for potential demand is flat: theta from {near.min():.2g} to {near.max():.2g} fits about as "
-            f"well as {theta:.2g}. Try market sizes from that range."
+            f"The criterion for potential demand is flat: theta from {near.min():.2g} to {near.max():.2g} fits about "
+            f"as well as {theta:.2g}. Try market sizes from that range."
         )
     table = pd.DataFrame({"theta": _GRID, "criterion": curve})
     return Potential(float(theta), theta * population + (1 - theta) * highest, table, tuple(warnings))
