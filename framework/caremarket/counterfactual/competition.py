@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from caremarket.counterfactual.measure import Measure
 from caremarket.counterfactual.state import Contrast, State
@@ -104,35 +105,42 @@ def wtp(contrast: Contrast) -> Iterator[Measure]:
         )
 
 
-def _diverted(
-    before: State, after: State, removed: np.ndarray, sources: Mapping[str, np.ndarray], level: str
-) -> Iterator[Measure]:
-    """Where the patients of each source go when all of `removed` is gone. A row's gains are shared out by its losses."""
-    old, new, market = before.choices, after.choices, after.market
-    lost = old.sum_rows(before.probability * removed[old.facility])
-    targets = np.flatnonzero(market.is_open & ~np.append(removed, np.zeros(len(market.is_open) - len(removed), bool)))
-    codes, names = pd.factorize((market.systems if level == "system" else market.facility_ids)[targets])
-    rest = "outside" if before.demand.outside else "stranded"
-    for source, members in sources.items():
-        own = old.sum_rows(before.probability * members[old.facility])
-        if not own.any():
-            continue
-        part = np.divide(own, lost, out=np.zeros(len(own)), where=lost > 0)
-        gains = new.volumes(after.probability * new.spread(part))
-        gains[: old.n_facilities] -= old.volumes(before.probability * old.spread(part))
-        shares = np.bincount(codes, gains[targets], len(names)) / (own @ old.weight)
-        left = 1 - shares.sum()
-        keys = {"level": level, "source": source, "target": np.array([*names, rest], dtype=object)}
-        yield Measure("diversions", keys, np.append(shares, left if abs(left) > 1e-9 else 0.0))
+def _matrix(state: State, width: int) -> sparse.csr_array:
+    choices = state.choices
+    return sparse.csr_array((state.probability, choices.facility, choices.offsets), shape=(choices.n_rows, width))
 
 
 def diversions(
-    before: State, after: State, removed: np.ndarray, parties: Mapping[str, np.ndarray]
+    before: State, after: State, removed: np.ndarray, systems: Mapping[str, np.ndarray]
 ) -> Iterator[Measure]:
-    ids = before.market.facility_ids
-    each = {ids[k]: np.arange(len(ids)) == k for k in np.flatnonzero(np.any(list(parties.values()), axis=0))}
-    yield from _diverted(before, after, removed, each, "facility")
-    yield from _diverted(before, after, removed, parties, "system")
+    """Where the patients of these systems' facilities go when all of `removed` is gone.
+
+    A row's gains are shared out among the removed facilities by what each of them lost there.
+    """
+    market, width = after.market, after.choices.n_facilities
+    gone = np.append(removed, np.zeros(width - len(removed), dtype=bool))
+    sources = np.flatnonzero(np.any(list(systems.values()), axis=0) & (before.volumes > 0))
+    old = _matrix(before, width)
+    lost = old @ gone.astype(float)
+    rows = np.flatnonzero(lost > 0)
+    old = old[rows]
+    own = sparse.diags_array(before.choices.weight[rows] / lost[rows]) @ old[:, sources]
+    targets = np.flatnonzero(market.is_open & ~gone)
+    moved = (own.T @ (_matrix(after, width)[rows] - old)).toarray()[:, targets]
+
+    rest = "outside" if before.demand.outside else "stranded"
+    each = {market.facility_ids[k]: sources == k for k in sources}
+    whole = {name: members[sources] for name, members in systems.items() if members[sources].any()}
+    for level, labels, groups in (("facility", market.facility_ids, each), ("system", market.systems, whole)):
+        codes, names = pd.factorize(labels[targets])
+        names = np.append(names, np.array([rest], dtype=object))
+        for source, members in groups.items():
+            shares = (
+                np.bincount(codes, moved[members].sum(axis=0), len(names) - 1) / before.volumes[sources[members]].sum()
+            )
+            left = 1 - shares.sum()
+            keys = {"level": level, "source": source, "target": names}
+            yield Measure("diversions", keys, np.append(shares, left if abs(left) > 1e-9 else 0.0))
 
 
 def diversion(contrast: Contrast) -> Iterator[Measure]:

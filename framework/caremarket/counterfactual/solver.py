@@ -25,6 +25,7 @@ from caremarket.market.reach import uses_coordinates
 from caremarket.numerics.parallel import parallel_map
 
 _ENOUGH_FOR_QUANTILES = 200
+_LONGEST_WITH_ZEROS = 1000  # in a national market, nearly every diversion is exactly zero
 
 
 def demand_of(fit: Fit) -> Demand:
@@ -184,6 +185,7 @@ def interval(point: np.ndarray, samples: np.ndarray, recentre: bool = False) -> 
 def _rows(measure: Measure, lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:
     if measure.baseline is None:
         numbers, known = {"estimate": measure.value}, ~np.isnan(measure.value)
+        known &= (measure.value != 0) | (len(known) <= _LONGEST_WITH_ZEROS)
     else:
         numbers = {"baseline": measure.baseline, "value": measure.value, "change": _change(measure)}
         known = ~(np.isnan(measure.value) & np.isnan(measure.baseline))

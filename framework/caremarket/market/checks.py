@@ -102,6 +102,12 @@ def _counts(table: Loaded) -> None:
     tally = frame.pop("_tally") if "_tally" in frame else pd.Series(1.0, index=frame.index)
     if "count" not in frame:
         frame["count"] = tally.astype(float)
+        if likely := [
+            name for name in frame if name.lower() in ("n", "cases", "stays", "admissions", "discharges", "patients")
+        ]:
+            table.notes.append(
+                f"{table.source}: each row counts as one patient. If '{likely[0]}' counts them, set count = \"{likely[0]}\"."
+            )
         return
     if not pd.api.types.is_numeric_dtype(frame["count"]):
         labels = as_ids(frame["count"])

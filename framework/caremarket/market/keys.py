@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,13 +12,20 @@ import pandas as pd
 from caremarket.options import as_id
 
 
+def _trimmed(label: str) -> str:
+    """Labels that look the same are the same: non-breaking spaces, composed accents and padding make no difference."""
+    return (
+        (label if label.isascii() else unicodedata.normalize("NFC", label).replace("\u00a0", " ")).strip("\x00").strip()
+    )
+
+
 def as_ids(values: pd.Series) -> pd.Categorical:
     """Trimmed text in sorted categories; a blank is missing."""
     codes, found = pd.factorize(values)
     if pd.api.types.is_integer_dtype(found):
         labels = np.asarray(found).astype(str).astype(object)
     else:
-        labels = np.array([str(as_id(label)).strip() or None for label in found], dtype=object)
+        labels = np.array([_trimmed(str(as_id(label))) or None for label in found], dtype=object)
     merged, categories = pd.factorize(labels, sort=True)
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(categories, dtype=object))
 

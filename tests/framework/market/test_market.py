@@ -116,6 +116,20 @@ def test_bad_input_is_named_with_its_row(simulation, table, values, message):
         cm.fit("logit", cm.Market(**tables), utility="distance:age + quality")
 
 
+def test_labels_that_look_the_same_are_the_same(simulation):
+    systems = ["São José", "Sa\u0303o\u00a0José ", *"ABCDEF"]
+    assert len(set(cm.Market(simulation.patients, simulation.facilities.assign(system=systems)).systems)) == 7
+
+
+def test_a_column_that_looks_like_an_unmapped_count_is_mentioned(simulation):
+    assert 'set count = "cases"' in cm.Market(simulation.patients.rename(columns={"count": "cases"})).notes[0]
+
+
+def test_a_missing_value_may_be_filled_in_the_formula(simulation):
+    market = cm.Market(**simulation.tables | {"facilities": changed(simulation.facilities, 3, quality=None)})
+    assert cm.fit("logit", market, utility="distance + fillna(quality, 0)").converged
+
+
 def test_more_admissions_than_the_market_size(simulation):
     with pytest.raises(cm.InputError, match="area '00001' has more admissions"):
         cm.Market(simulation.patients, simulation.facilities, simulation.areas.assign(market_size=1))
