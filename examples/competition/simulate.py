@@ -1,7 +1,7 @@
 """A simulated payment reform: `python examples/competition/simulate.py FOLDER` writes its tables and its study there.
 
-Over four years, nonprofit hospitals move from a quarter to all of their payment by the stay. Each postcode chooses among
-its nearest hospitals: whether to be admitted, then the sector, then the hospital. Each hospital tries small changes
+Over four years, nonprofit hospitals move from a quarter to all of their payment by the stay. People choose whether
+to be admitted, then the sector, then one of their nearest hospitals. Each hospital tries small changes
 in its utility and keeps moving towards the higher objective, until none gains. No derivative is taken by formula.
 """
 

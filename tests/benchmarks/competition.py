@@ -42,22 +42,17 @@ def absorption(path, method):
             return Absorber(list(groups.T))(x)
     else:
         import pyfixest as pf
+        from pyfixest.estimation.internals.demean_ import dispatch_demean
 
         demeaner = {"map": pf.MapDemeaner, "lsmr": pf.LsmrDemeaner}[method]()
 
         def remove(x, groups):
-            return dispatch(x, groups, demeaner)
+            return dispatch_demean(x, groups.astype(np.uint64), np.ones(len(x)), demeaner)[0]
 
     remove(values[:500], np.column_stack([pd.factorize(column[:500])[0] for column in codes.T]))
     with timed(result):
         rest = remove(values, codes)
     return result | {"error": max(pd.DataFrame(rest).groupby(column).mean().abs().max().max() for column in codes.T)}
-
-
-def dispatch(x, groups, demeaner):
-    from pyfixest.estimation.internals.demean_ import dispatch_demean
-
-    return dispatch_demean(x, groups.astype(np.uint64), np.ones(len(x)), demeaner)[0]
 
 
 def demand(path):

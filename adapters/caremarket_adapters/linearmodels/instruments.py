@@ -9,6 +9,14 @@ import numpy as np
 from scipy import linalg, optimize, sparse, special
 
 
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of independent columns. Two Cholesky passes are as exact as QR, and far faster on tall data."""
+    for _ in range(2):
+        factor = linalg.cholesky(columns.T @ columns)
+        columns = columns @ linalg.solve_triangular(factor, np.eye(len(factor)))
+    return columns
+
+
 class Instruments:
     """y on endogenous w with excluded instruments z, after removing the exogenous x from all three."""
 
@@ -17,18 +25,20 @@ class Instruments:
     ) -> None:
         n = len(y)
         if x.size:
-            basis = linalg.qr(x, mode="economic")[0]
+            basis = orthonormal(x)
             y, w, z = (part - basis @ (basis.T @ part) for part in (y, w, z))
-        self.y, self.w, self.z = y, w, linalg.qr(z, mode="economic")[0]
-        self.add_up = None if clusters is None else sparse.csr_array((np.ones(n), (clusters, np.arange(n))))
+            del basis
+        self.y, self.w, self.z = y, w, orthonormal(z)
+        self.add_up = None if clusters is None else sparse.csc_array((np.ones(n), (clusters, np.arange(n))))
         spare = n - absorbed - x.shape[1] - z.shape[1]
         groups = n if self.add_up is None else self.add_up.shape[0]
         self.correction = groups / (groups - 1) * (n - 1) / spare
         self.freedom = spare if clusters is None else groups - 1
 
     def _scores(self, residuals: np.ndarray) -> np.ndarray:
-        scores = self.z * residuals[:, None]
-        return scores if self.add_up is None else self.add_up @ scores
+        if self.add_up is None:
+            return self.z * residuals[:, None]
+        return self.add_up @ sparse.diags_array(residuals) @ self.z
 
     def _reduced_form(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes = self.z.T @ target

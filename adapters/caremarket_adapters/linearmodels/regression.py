@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import Absorber, check_rank
@@ -72,8 +72,9 @@ def regress(
     root = np.ones(n) if weights is None else np.sqrt(weights / weights.mean())
     data = np.column_stack([y, *exogenous.values(), *endogenous.values(), *instruments.values()])
     raw = np.einsum("ij,ij,i->j", data, data, root**2)[1:]
-    data = (absorb(data) if absorb else data) * root[:, None]
-    gram, every = data[:, 1:].T @ data[:, 1:], [*names, *instruments]
+    data = absorb(data) if absorb else data.astype(float, copy=False)
+    data *= root[:, None]
+    gram, every = (data.T @ data)[1:, 1:], [*names, *instruments]
     for used in (np.arange(k), np.r_[: len(exogenous), k : len(every)]):
         reason = "is explained by the absorbed effects" if absorbed else ""
         check_rank(gram[np.ix_(used, used)], [every[j] for j in used], raw[used] * 1e-5, reason)
@@ -87,22 +88,21 @@ def regress(
         raise cm.InputError("A regression has only one cluster. Cluster by another variable.")
     design = np.hstack([x, w])
     if endogenous:
-        basis = linalg.qr(np.hstack([x, z]), mode="economic")[0]
-        design[:, len(exogenous) :] = basis @ (basis.T @ w)
+        tests = Instruments(y[:, 0], x, w, z, codes, absorbed)
+        design[:, len(exogenous) :] -= tests.w - tests.z @ (tests.z.T @ tests.w)
         check_rank(design.T @ design, names, np.full(k, 1e-3), "is not moved by the instruments")
-        del basis
-    model = IV2SLS(y, *(part if part.size else None for part in (x, w, z)))
+    # The first stage's fitted values, as the only instruments, give the same estimates and errors from fewer columns.
+    model = IV2SLS(y, *(part if part.size else None for part in (x, w, design[:, len(exogenous) :])))
     errors = {"cov_type": "robust"} if codes is None else {"cov_type": "clustered", "clusters": codes}
     result = model.fit(debiased=True, **errors)
 
     coefficients = result.params.to_numpy() / scale[:k]
     covariance = result.cov.to_numpy() / np.outer(scale[:k], scale[:k]) * (n - k) / (n - k - absorbed)
     residuals = result.resids.to_numpy()
-    loading = np.linalg.solve(design.T @ design, design.T) * root / scale[:k, None]
+    loading = (np.linalg.inv(design.T @ design) / scale[:k, None]) @ design.T * root
     freedom = n - k - absorbed if codes is None else groups - 1
     diagnostics, warnings = {"observations": float(n)}, []
     if endogenous:
-        tests = Instruments(y[:, 0], x, w, z, codes, absorbed)
         strength = dict(zip(endogenous, tests.first_stage_f(), strict=True))
         diagnostics["first_stage_f"] = min(strength.values())
         if weak := [f"'{name}' (first-stage F = {f:.1f})" for name, f in strength.items() if f < WEAK_F]:

@@ -29,11 +29,11 @@ class Absorber:
         self._mean = sparse.diags_array(1 / weighted.sum(axis=1)) @ weighted
         self.rank = self._first.shape[1]
         if len(indicators) > 1:
-            self._rest = sparse.hstack(indicators[1:], "csr")
-            self._sum = (self._rest.T @ weigh).tocsr()
-            self._link = self._mean @ self._rest
-            whole = self._sum @ self._rest
-            normal = (whole - (weighted @ self._rest).T @ self._link).tocsr()
+            rest, self._every = sparse.hstack(indicators[1:], "csr"), sparse.hstack(indicators, "csr")
+            self._sum = (weigh @ rest).tocsr().T  # by columns, so that it reads the values in their order
+            self._link, self._shared = self._mean @ rest, (weighted @ rest).T
+            whole = self._sum @ rest
+            normal = (whole - self._shared @ self._link).tocsr()
             block_of = csgraph.connected_components(normal, directed=False)[1]
             for members in np.split(np.argsort(block_of, kind="stable"), np.cumsum(np.bincount(block_of))[:-1]):
                 scale = np.sqrt(whole.diagonal()[members])
@@ -47,14 +47,16 @@ class Absorber:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self._first is None:
             return np.array(values, dtype=float)
-        residual = values - self._first @ (self._mean @ values)
+        values = np.ascontiguousarray(values, dtype=float)
+        effects = self._mean @ values
         if self._blocks:
-            totals = self._sum @ residual
-            effects = np.zeros(totals.shape)
+            totals = self._sum @ values - self._shared @ effects
+            others = np.zeros(totals.shape)
             for members, factor in self._blocks:
-                effects[members] = linalg.cho_solve((factor, True), totals[members], check_finite=False)
-            residual -= self._rest @ effects
-            residual += self._first @ (self._link @ effects)
+                others[members] = linalg.cho_solve((factor, True), totals[members], check_finite=False)
+            effects = np.concatenate([effects - self._link @ others, others])
+        residual = (self._every if self._blocks else self._first) @ -effects
+        residual += values
         return residual
 
 

@@ -202,7 +202,7 @@ def _flow_warnings(graph: Graph, by_likelihood: bool, small: float, zero: float,
         )
     if not by_likelihood and (small > 0.25 or zero > 0.25):
         warnings.append(
-            f"The flows are sparse: {small:.0%} are under {_FEW}, and {zero:.0%} of the pairs in reach have none. Noisy "
+            f"The flows are sparse: {small:.0%} are under {_FEW}, and {zero:.0%} of pairs in reach have none. Noisy "
             'log shares and the zero flows left out bias the regression. Use method = "likelihood"'
             f"{', with a choice set that is not observed = true' if observed else ''}."
         )
@@ -225,7 +225,7 @@ def _notes(options: NestedAkm, source: str, zero: float) -> tuple[str, ...]:
         )
     if not source:
         notes.append(
-            "The areas have no market_size or population, so there is no outside option and total admissions are fixed. "
+            "The areas have no market_size or population, so there is no outside option and admissions are fixed. "
             f"sigma2 then only sets the scale of utility, and is {options.sigma2 or 0:g}."
         )
     if source == "population":
