@@ -86,7 +86,8 @@ if __name__ == "__main__":
     plain, theirs = measure("logit, 78,000 x 117", ours, 78000, 117), measure("xlogit", peer, 78000, 117)
     effects = measure("logit with facility effects", ours, 78000, 117, False, True)
     print(
-        f"speed {theirs['seconds'] / plain['seconds']:.1f} times xlogit's, memory {plain['peak_gib'] / theirs['peak_gib']:.2f} of it"
+        f"speed {theirs['seconds'] / plain['seconds']:.1f} times xlogit's, memory "
+        f"{plain['peak_gib'] / theirs['peak_gib']:.2f} of it"
     )
     print(f"effects multiply the time by {effects['seconds'] / plain['seconds']:.2f}")
     mixed, theirs = measure("mixed logit, 2,400 x 70", ours, 2400, 70, True), measure("xlogit", peer, 2400, 70, True)

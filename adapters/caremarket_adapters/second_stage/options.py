@@ -21,7 +21,8 @@ class SecondStage(cm.Estimator):
     absorb: cm.Names = ()
     """Facility variables whose effects the second stage absorbs, such as "facility" and "period"."""
     weights: str = "efficient"
-    """The second stage's weights: "efficient" is 1 / (residual variance + sampling variance), "precision" is 1 / sampling variance, "equal", or else an expression."""
+    """The second stage's weights: "efficient" is 1 / (residual variance + sampling variance), "precision" is 1 /
+    sampling variance, "equal", or else an expression."""
     mean_utility_cluster: cm.ExpressionText | None = None
     """A facility variable by which to cluster the second stage. With several periods it defaults to the facility."""
 

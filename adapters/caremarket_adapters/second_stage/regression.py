@@ -57,9 +57,9 @@ def second_stage(
 
     def run(weights: np.ndarray) -> tuple[Regression, Absorber]:
         absorb = Absorber(list(factors.values()), weights)
-        columns = [{name: x[name] for name in x if (name in endogenous) == flag} for flag in (False, True)]
+        given, moved = ({name: x[name] for name in x if (name in endogenous) == flag} for flag in (False, True))
         clusters = scope.labels(cluster) if cluster else None
-        return regress(delta, *columns, instruments, weights=weights, clusters=clusters, absorb=absorb), absorb
+        return regress(delta, given, moved, instruments, weights=weights, clusters=clusters, absorb=absorb), absorb
 
     weights = _weights(options.weights, scope, variance, run)
     result, _ = run(weights)

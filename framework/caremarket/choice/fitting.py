@@ -48,7 +48,8 @@ def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, cen
     covariance = invert_information(best.information)
     if not best.converged:
         warnings.append(
-            f"The likelihood had not converged after {best.iterations} steps. Raise max_iterations, or simplify the model."
+            f"The likelihood had not converged after {best.iterations} steps. Raise max_iterations, or simplify "
+            "the model."
         )
     elif tastes:
         error = diagnostics["simulation_error"] = _simulation_error(

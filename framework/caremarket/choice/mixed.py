@@ -59,7 +59,8 @@ class MixedLikelihood:
         arguments = base, by_column(self.problem.matrix), tastes.columns, values, choices.has_outside, source, kind
         value, gradient, information, by_draw = over_rows(
             mixed_kernels.likelihood, self.work, *self.observed, choices.offsets, *arguments,
-            np.ascontiguousarray(factors), self.place, size, scores, cost=len(tastes.nodes) / 8, most=16 if size < 1000 else 2,
+            np.ascontiguousarray(factors), self.place, size, scores,
+            cost=len(tastes.nodes) / 8, most=16 if size < 1000 else 2,
         )  # fmt: skip
         for q in lognormal if size else ():
             at, powers = [tastes.columns[q], K + q], np.vstack([np.ones(len(z[q])), z[q]])

@@ -23,12 +23,13 @@ class LogitOptions(Estimator):
     random: Annotated[dict[str, Literal["normal", "lognormal"]], BeforeValidator(_as_mapping)] = Field(
         default_factory=dict
     )
-    """Terms with random tastes: a list (normal), or a table such as `{ distance = "lognormal" }`. "outside" is the outside option's constant."""
-    draws: int = Field(200, ge=8)
+    """Terms with random tastes: a list (normal), or a table such as `{ distance = "lognormal" }`. "outside" is the
+    outside option's constant."""
+    draws: int = Field(default=200, ge=8)
     """Low-discrepancy draws of the random tastes."""
     robust: bool = False
     """Sandwich standard errors."""
     cluster: ExpressionText | None = None
     """A patient, area or (chosen) facility variable by which to cluster the standard errors."""
-    max_iterations: int = Field(100, ge=1)
+    max_iterations: int = Field(default=100, ge=1)
     """The most Newton steps."""

@@ -213,7 +213,8 @@ def _connected_sets(choices: Choices) -> np.ndarray:
         apart |= members & (strong[:J] != main)
     if apart.any():
         raise EstimationError(
-            f"Separation: {_named(choices.market, apart)} always or never win(s) against the other options in reach, so "
+            f"Separation: {_named(choices.market, apart)} always or never win(s) against the other options in "
+            "reach, so "
             "there is no finite facility effect. Set min_volume, change the choice sets, or remove those facilities."
         )
     group = np.full(J, -1)

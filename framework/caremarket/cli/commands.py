@@ -133,7 +133,8 @@ def check(
         if plan.problems:
             raise InputError(*plan.problems)
         terminal.say(
-            f"No problems. {len(plan.study.models)} model(s) and {len(plan.study.scenarios)} scenario(s) are ready to run."
+            f"No problems. {len(plan.study.models)} model(s) and {len(plan.study.scenarios)} scenario(s) are "
+            "ready to run."
         )
 
 

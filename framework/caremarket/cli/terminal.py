@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from caremarket.registry import registry
@@ -57,7 +57,7 @@ def listening(debug: bool) -> Iterator[None]:
 
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     bars = Progress(*columns, console=err, transient=True, disable=not err.is_terminal)
-    spoke, running = [time.monotonic()], []
+    spoke, running = [time.monotonic()], list[TaskID]()
 
     @contextmanager
     def listen(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
@@ -105,7 +105,8 @@ def sample(plan: Plan) -> None:
         periods = f", {len(part.periods)} periods" if len(part.periods) > 1 else ""
         facilities = len(set(part.facility_ids[part.is_open]))
         say(
-            f"{'Segment ' + segment if segment else 'Sample'}: {part.volumes.sum():,.0f} admissions, {facilities:,} facilities{periods}",
+            f"{'Segment ' + segment if segment else 'Sample'}: {part.volumes.sum():,.0f} admissions, "
+            f"{facilities:,} facilities{periods}",
             "bold",
         )
         for group, count, examples in rows[["group", "observed_patients", "examples"]].to_numpy()[1:]:
@@ -118,7 +119,8 @@ def fitted(results: Results, name: str) -> None:
     fit = results.fits[name]
     state = "converged" if fit.converged else "NOT CONVERGED"
     say(
-        f"Model {name} ({fit.profile and fit.profile.estimator}): {state}{', saved fit reused' * (name in results.reused)}",
+        f"Model {name} ({fit.profile and fit.profile.estimator}): "
+        f"{state}{', saved fit reused' * (name in results.reused)}",
         "bold",
     )
     table = fit.tidy()

@@ -1,4 +1,5 @@
-"""Quality models in common units: adverse outcomes in 100 patients, if the same mix of patients went to each facility."""
+"""Quality models in common units: adverse outcomes in 100 patients, if the same mix of patients went to each
+facility."""
 
 from __future__ import annotations
 

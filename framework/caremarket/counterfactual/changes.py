@@ -34,7 +34,7 @@ class Close(Change):
 
     def within(self, market: Market) -> Change | None:
         present = [facility for facility in self.facilities if facility in set(market.facility_ids)]
-        return Close(present) if present else None
+        return Close(facilities=tuple(present)) if present else None
 
     def describe(self) -> str:
         return f"close {listing(self.facilities)}"
@@ -119,7 +119,7 @@ class Clone(Selective):
     def __init__(self, first: Any = None, /, **options: Any) -> None:
         if isinstance(first, bool | dict) and first not in (True, {}):
             raise InputError("clone takes facility ids, or true with a where.")
-        super().__init__(None if isinstance(first, bool | dict) else first, **options)
+        Change.__init__(self, None if isinstance(first, bool | dict) else first, **options)
 
     def apply(self, market: Market) -> Market:
         taken, copies = set(market.facility_ids), []
@@ -221,7 +221,7 @@ class Merge(Change):
                 raise InputError(
                     f"unknown system or facility '{party}'. {suggest(party, {*market.systems, *market.facility_ids})}"
                 )
-        if len(found) < len(self.parties) or (sum(found.values()) > 1).any():  # type: ignore[attr-defined]
+        if len(found) < len(self.parties) or np.sum(list(found.values()), axis=0).max() > 1:
             raise InputError(f"the parties {listing(self.parties)} overlap. Name each facility once.")
         if len({market.systems[members][0] for members in found.values()}) == 1:
             raise InputError(f"{listing(self.parties)} have one owner already, so merging them changes nothing.")
@@ -235,7 +235,7 @@ class Merge(Change):
 
     def within(self, market: Market) -> Change | None:
         present = [party for party in self.parties if party in {*market.systems, *market.facility_ids}]
-        return Merge(present) if len(present) > 1 else None
+        return Merge(parties=tuple(present)) if len(present) > 1 else None
 
     def describe(self) -> str:
         return f"merge {' and '.join(self.parties)}"

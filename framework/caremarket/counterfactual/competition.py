@@ -144,8 +144,9 @@ def diversions(
 
 
 def diversion(contrast: Contrast) -> Iterator[Measure]:
-    """From each party to a merger, under the ownership before it; and from each closed facility, as the scenario has it."""
-    before, done = contrast.before, set()
+    """From each party to a merger, under the ownership before it; and from each closed facility, as the scenario has
+    it."""
+    before, done = contrast.before, set[str]()
     systems, size = before.market.systems, before.choices.n_facilities
     for parties in contrast.mergers:
         for members in parties.values():

@@ -73,7 +73,8 @@ def marginal_surplus(state: State, variable: str) -> float:
 
 
 def surplus(contrast: Contrast) -> Iterator[Measure]:
-    """The change in patients' surplus, in utility and in km of travel. Its level has no meaning, so the baseline is 0."""
+    """The change in patients' surplus, in utility and in km of travel. Its level has no meaning, so the baseline is
+    0."""
     before, after = contrast.before.prediction.surplus, contrast.after.prediction.surplus
     served, weight = np.isfinite(before) & np.isfinite(after), contrast.before.choices.weight
     if lost := weight[np.isfinite(before) & ~served].sum():
@@ -132,7 +133,8 @@ def elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
 
 
 def _risk(quality: Quality, state: State, cache: dict) -> np.ndarray:
-    """For each pair, the mean risk of its row's admitted patients; for a row with none, that of all who are in reach."""
+    """For each pair, the mean risk of its row's admitted patients; for a row with none, that of all who are in
+    reach."""
     coarse, key = state.choices, ("risk", quality.variables(), state.demand.variables(), id(state.choices))
     if key not in cache:
         fine = coarse.market.choices(quality.variables() | state.demand.variables())
@@ -162,7 +164,8 @@ def adverse_outcomes(contrast: Contrast) -> Iterator[Measure]:
             blind = state.choices.volumes(state.probability * np.isnan(risk)) > 0
             if (blind & state.market.is_new).any():
                 contrast.notes.append(
-                    f"No adverse outcomes under {name}: it has no quality for {listing(state.market.facility_ids[blind])}."
+                    f"No adverse outcomes under {name}: it has no quality for "
+                    f"{listing(state.market.facility_ids[blind])}."
                 )
                 break
             unknown |= set(state.market.facility_ids[blind])

@@ -86,7 +86,8 @@ class Solver:
             solution = equilibrium.solution
             if not solution.converged:
                 raise EstimationError(
-                    f"No equilibrium was found: the residual is {solution.residual:.2g} after {solution.iterations} steps."
+                    f"No equilibrium was found: the residual is {solution.residual:.2g} after "
+                    f"{solution.iterations} steps."
                 )
             self.warnings += equilibrium.warnings if lasting else ()
             demand, shift, presence = equilibrium.demand or demand, equilibrium.shift, equilibrium.presence

@@ -80,7 +80,8 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """The market before and after a scenario. Both have the same rows of patients, and `after` may have more facilities."""
+    """The market before and after a scenario. Both have the same rows of patients, and `after` may have more
+    facilities."""
 
     before: State
     after: State

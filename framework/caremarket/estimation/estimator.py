@@ -79,11 +79,11 @@ class Estimator(Options):
     pools_segments: ClassVar[bool] = False
     """If true, `fit` gets the market with all its segments. Otherwise it is called once for each."""
 
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seeds all of the model's random numbers. In a study it defaults to the study's seed."""
     inputs: dict[str, Model] = Field(default_factory=dict)
     """Facility variables that are another model's estimated quality, such as `{ quality = "corrected" }`."""
-    imputations: int = Field(8, ge=0)
+    imputations: int = Field(default=8, ge=0)
     """Refits on draws of the `inputs`, which carry their uncertainty into this model's; 0 treats them as known."""
 
     def fit(self, market: Market) -> Fit:
@@ -133,7 +133,8 @@ class Estimator(Options):
                 )
             elif lacking := [FEATURES.get(name, name) for name in need.features if name not in profile.features]:
                 problems.add(
-                    f"{self.name} needs a {need.component} with {' and '.join(lacking)}, which this {profile.estimator} "
+                    f"{self.name} needs a {need.component} with {' and '.join(lacking)}, which this "
+                    f"{profile.estimator} "
                     f"model lacks. Change its options, or name another model as {option}."
                 )
         problems.raise_any()

@@ -16,6 +16,7 @@ from caremarket.estimation.estimator import Estimator, Profile
 from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
 from caremarket.estimation.quality import Quality
 from caremarket.estimation.response import Response
+from caremarket.market.edits import with_patient
 from caremarket.market.market import Market
 from caremarket.market.people import Patient
 from caremarket.records import Record
@@ -101,7 +102,8 @@ class Fit(Record):
             return self
         if segment not in self.segments:
             raise InputError(
-                f"The model '{self.name}' has no segment '{segment}'. {suggest(segment, self.segments or [self.segment])}"
+                f"The model '{self.name}' has no segment '{segment}'. "
+                f"{suggest(segment, self.segments or [self.segment])}"
             )
         return self.segments[segment]
 
@@ -187,7 +189,7 @@ class Fit(Record):
         if segment not in market.segments or (patient.segment is None and len(market.segments) > 1):
             raise InputError(f"Give the Patient one of the segments {listing(market.segments)}.")
         fit = self.for_segment(segment)
-        market = fit.prepare(market.segments[segment].period(patient.period))._with_patient(patient)
+        market = with_patient(fit.prepare(market.segments[segment].period(patient.period)), patient)
         columns = {}
         demand = fit.demand or (fit.response.demand if fit.response else None)
         if demand is not None:

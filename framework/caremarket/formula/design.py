@@ -112,7 +112,7 @@ class Design(Record):
             ]
             target, lifted = matrix[:, k], [scope.lift(part, scope.level) for part in parts]
             with np.errstate(all="ignore"):
-                np.multiply(*[*lifted, 1.0, 1.0][:2], out=target)
+                np.multiply(lifted[0] if lifted else 1.0, lifted[1] if len(lifted) > 1 else 1.0, out=target)
                 for values in lifted[2:]:
                     target *= values
                 finite = np.isfinite(target.sum())

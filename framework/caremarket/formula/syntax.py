@@ -62,11 +62,14 @@ def _check(node: ast.AST, text: str) -> None:
             fault = f"'{name}' is not a known function. {suggest(name.removeprefix('np.'), FUNCTIONS)}"
         elif not FUNCTIONS[name][0] <= len(node.args) <= FUNCTIONS[name][1]:
             fault = f"{name}() takes {FUNCTIONS[name][0]} argument(s)."
-    elif isinstance(node, ast.Compare) and len(node.ops) > 1:
-        if any(isinstance(getattr(part, "op", None), ast.BitAnd | ast.BitOr) for part in node.comparators):
-            fault = "& and | bind more tightly than comparisons, so put each comparison in brackets."
+    elif isinstance(node, ast.Compare) and any(_is_logic(part) for part in node.comparators[:-1]):
+        fault = "& and | bind more tightly than comparisons, so put each comparison in brackets."
     if fault:
         raise InputError(f"The expression '{text}' is not allowed. {fault}")
+
+
+def _is_logic(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def _plain(value: object) -> bool:

@@ -71,7 +71,12 @@ def assemble(
         for role, original in table.renamed.items()
         if original not in columns and original not in COMPUTED and role != "count"
     }
-    shared = {"rules": rules, "pair_keys": keys, "definitions": {**aliases, **variables}, "notes": tuple(notes)}
+    shared: dict[str, Any] = {
+        "rules": rules,
+        "pair_keys": keys,
+        "definitions": {**aliases, **variables},
+        "notes": tuple(notes),
+    }
     sources = {kind: table.source for kind, table in tables.items()}
     segments = list(patients.frame["segment"].cat.categories) if "segment" in patients.frame else [""]
     return [

@@ -106,7 +106,8 @@ def _counts(table: Loaded) -> None:
             name for name in frame if name.lower() in ("n", "cases", "stays", "admissions", "discharges", "patients")
         ]:
             table.notes.append(
-                f"{table.source}: each row counts as one patient. If '{likely[0]}' counts them, set count = \"{likely[0]}\"."
+                f"{table.source}: each row counts as one patient. If '{likely[0]}' counts them, set count = "
+                f'"{likely[0]}".'
             )
         return
     if not pd.api.types.is_numeric_dtype(frame["count"]):
@@ -116,7 +117,8 @@ def _counts(table: Loaded) -> None:
         if marks and choice is None:
             frame["count"] = 1.0
             raise InputError(
-                f"{rows_of(table, hidden)}: '{table.original('count')}' is suppressed ('{marks[0]}'). Under [patients], "
+                f"{rows_of(table, hidden)}: '{table.original('count')}' is suppressed ('{marks[0]}'). Under "
+                "[patients], "
                 'set suppressed = "drop" or a number to fill in. With "drop", a logit can take censored_below.'
             )
         if marks:

@@ -14,13 +14,15 @@ import pandas as pd
 from caremarket.errors import InputError, Problems, listing, suggest
 from caremarket.formula.scope import Scope
 from caremarket.formula.syntax import names_in, quote
+from caremarket.market import edits
 from caremarket.market.assembly import assemble
 from caremarket.market.choices import Choices, FacilityScope, collapse
 from caremarket.market.data import Data
-from caremarket.market.people import Facility, Patient, as_row
+from caremarket.market.people import Facility, Patient
 from caremarket.market.reach import Reach, build_reach
 from caremarket.market.rules import ChoiceSet
-from caremarket.market.sample import append_patients, select_sample, with_market_size
+from caremarket.market.sample import select_sample, with_market_size
+from caremarket.market.table import ROLES
 from caremarket.options import as_id
 
 _MOVES_REACH = {"active", "lat", "lon", "_excluded", "_like", "_unobserved"}
@@ -179,7 +181,8 @@ class Market:
 
     @cached_property
     def is_barred(self) -> np.ndarray:
-        """For each facility, whether a scenario closed it or it is under `min_volume`. Making it active does nothing."""
+        """For each facility, whether a scenario closed it or it is under `min_volume`. Making it active does
+        nothing."""
         return _frozen(self._facilities["_excluded"].to_numpy(bool))
 
     @cached_property
@@ -212,29 +215,22 @@ class Market:
         return self._facilities["facility"].isin(wanted).to_numpy()
 
     def fingerprint(self, variables: Iterable[str] | None = None) -> str:
-        """A hash of the data and the rules. With `variables`, it ignores the derived variables that they do not use."""
-        digest = hashlib.sha256()
-        for name, part in self.segments.items():
+        """A hash of the data and the rules, whatever the order of the rows. With `variables`, it ignores all others."""
+        digest, wanted = hashlib.sha256(), None if variables is None else set(variables)
+        for segment, part in self.segments.items():
             data = part._data
-            used = (
-                data.definitions
-                if variables is None
-                else part.expand([*variables, *names_in(data.rules.available or "0")])
-            )
-            definitions = sorted((key, text) for key, text in data.definitions.items() if key in used)
-            digest.update(repr((name, data.rules, definitions, part._row_edits)).encode())
-            digest.update(part._table_hash)
+            tables = [t for t in (data.patients, part._facilities, data.areas, data.pairs) if t is not None]
+            used = {*data.definitions, *(name for table in tables for name in table)}
+            if wanted is not None:
+                read = [*wanted & used, *names_in(data.rules.available or "0"), *data.pair_keys]
+                used = set(part.expand(read)).union(*ROLES.values()) - ({"name"} - wanted)
+            definitions = sorted((name, text) for name, text in data.definitions.items() if name in used)
+            digest.update(repr((segment, data.rules, definitions, part._row_edits)).encode())
+            for table in tables:
+                columns = sorted(name for name in table if name in used or name.startswith("_"))
+                digest.update(repr(columns).encode())
+                digest.update(np.sort(pd.util.hash_pandas_object(table[columns], index=False).to_numpy()).tobytes())
         return digest.hexdigest()
-
-    @cached_property
-    def _table_hash(self) -> bytes:
-        digest = hashlib.sha256()
-        for table in (self._data.patients, self._facilities, self._data.areas, self._data.pairs):
-            if table is not None:
-                table = table[sorted(table)]
-                digest.update(repr(list(table)).encode())
-                digest.update(np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy()).tobytes())
-        return digest.digest()
 
     # Variables
 
@@ -306,33 +302,7 @@ class Market:
 
     def with_new_facilities(self, facilities: Sequence[Facility]) -> Market:
         """A market with more facilities. One that names no period is added to every period."""
-        table, rows = self._facilities, []
-        position = {key: k for k, key in enumerate(zip(self.facility_ids, self.facility_periods, strict=True))}
-        for facility in facilities:
-            given = as_row(facility)
-            like = given.pop("like", None)
-            if unknown := [name for name in given if name not in table]:
-                known = [name for name in table if name[0] != "_"]
-                raise InputError(f"facilities have no variable '{unknown[0]}'. {suggest(unknown[0], known)}")
-            if not (abs(given.get("lat", 0)) <= 90 and abs(given.get("lon", 0)) <= 180):
-                raise InputError(f"facility '{facility.facility}' has impossible coordinates. Check lat and lon.")
-            for period in self.periods if facility.period is None else [facility.period]:
-                if (facility.facility, period) in position:
-                    raise InputError(f"there is a facility '{facility.facility}' already. Give the new one another id.")
-                row: dict[str, Any] = {"_like": facility.facility, "_unobserved": True, "segment": self.segment}
-                if like is not None:
-                    if (like, period) not in position:
-                        raise InputError(f"unknown facility '{like}'. {suggest(like, self.facility_ids)}")
-                    row = table.iloc[position[like, period]].to_dict()
-                    row["_unobserved"] |= "lat" in given
-                row |= {"name": facility.facility, "system": facility.facility, "_excluded": False}
-                rows.append(row | given | {"period": period})
-                position[facility.facility, period] = -1
-        if not rows:
-            return self
-        text = {name: object for name in table if isinstance(table[name].dtype, pd.CategoricalDtype)}
-        added = pd.DataFrame(rows, index=[f"new ({row['facility']})" for row in rows]).dropna(axis=1, how="all")
-        return self._with(pd.concat([table.astype(text), added]), same_reach=False)
+        return self._with(edits.with_rows(self, facilities), same_reach=False) if facilities else self
 
     def with_adjusted(self, variable: str, scale: Any = 1.0, add: Any = 0.0) -> Market:
         """A market in which a numeric variable is `scale` times what it was, plus `add`.
@@ -363,25 +333,7 @@ class Market:
 
         A copy is compared with its original.
         """
-        position = {key: k for k, key in enumerate(zip(before.facility_ids, before.facility_periods, strict=True))}
-        source = np.array([position.get(key, -1) for key in zip(self.like, self.facility_periods, strict=True)])
-        source[: len(position)] = np.arange(len(position))
-        changed: dict[str, np.ndarray] = {}
-        for column in self._facilities:
-            kind, _, adjusted = column.partition(" ")
-            neutral = {"_times": 1.0, "_plus": 0.0}.get(kind, np.nan)
-            if column in ("facility", "name", "system", "active") or (column[0] == "_" and np.isnan(neutral)):
-                continue
-            new = self._facilities[column].to_numpy(object, na_value=neutral)
-            old = before._facilities.get(column, pd.Series(neutral, range(len(position)))).to_numpy(object)[source]
-            differs = (source >= 0) & ~((new == old) | (pd.isna(new) & pd.isna(old)))
-            name = adjusted if column[0] == "_" else column
-            if differs.any():
-                changed[name] = changed.get(name, False) | differs
-        for name, edit in self._row_edits.items():
-            if edit != before._row_edits.get(name, (1.0, 0.0)):
-                changed[name] = np.ones(len(source), dtype=bool)
-        return changed
+        return edits.differences(self, before)
 
     def with_choice_set(self, choice_set: ChoiceSet) -> Market:
         """The same sample under wider rules."""
@@ -400,30 +352,6 @@ class Market:
     def with_market_size(self, sizes: np.ndarray) -> Market:
         """A market with this `market_size` for each row of `areas`; those not admitted choose the outside option."""
         return Market._of(with_market_size(self._data, sizes), self._facilities, self._row_edits)
-
-    def _with_patient(self, patient: Patient) -> Market:
-        """The market with one more row, of negligible weight."""
-        data, row = self._data, as_row(patient)
-        row = {self.canonical(name): value for name, value in row.items()}
-        if unknown := [name for name in row if name not in data.patients and name not in ("lat", "lon")]:
-            known = [name for name in data.patients if name[0] != "_"]
-            raise InputError(f"patients have no variable '{unknown[0]}'. {suggest(unknown[0], known)}")
-        areas = data.areas["area"]
-        area = as_id(row.get("area", "" if (areas == "").any() else None))
-        if area not in set(areas):
-            raise InputError(
-                f"The Patient's area is {area!r}, which the market does not have. {suggest(str(area), areas)}"
-            )
-        row |= {
-            "facility": self.facility_ids[0],
-            "area": area,
-            "period": self.periods[0],
-            "count": 1e-9,
-            "_implied": False,
-        }
-        placed = {name: np.nan for name in ("lat", "lon") if name in row and name not in data.patients}
-        added = append_patients(data.patients.assign(**placed), pd.DataFrame([row], index=["of the Patient"]))
-        return Market._of(replace(data, patients=added), self._facilities, self._row_edits)
 
     def period(self, period: str | int | None = None) -> Market:
         """The market of one period: the last, unless another is given."""

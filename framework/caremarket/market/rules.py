@@ -12,9 +12,9 @@ from caremarket.options import Options
 class ChoiceSet(Options):
     """Every active facility, narrowed by these rules."""
 
-    radius_km: float | None = Field(None, gt=0)
+    radius_km: float | None = Field(default=None, gt=0)
     """Only facilities within this distance."""
-    nearest: int | None = Field(None, ge=1)
+    nearest: int | None = Field(default=None, ge=1)
     """Only this many of the nearest that the other rules leave; facilities tied for the last place all stay."""
     observed: bool = False
     """Only facilities that the patient's area used in that period."""
@@ -22,7 +22,8 @@ class ChoiceSet(Options):
     """Only the pairs in the pairs table."""
     available: str | None = None
     """Only where this expression of patient, area and facility variables is true."""
-    min_volume: float | None = Field(None, ge=0)
+    min_volume: float | None = Field(default=None, ge=0)
     """Only facilities with at least this many admissions in the period."""
     out_of_reach: Literal["drop", "outside"] = "drop"
-    """Whether patients who chose a facility outside their set leave the sample or count as choosing the outside option."""
+    """Whether patients who chose a facility outside their set leave the sample or count as choosing the outside
+    option."""

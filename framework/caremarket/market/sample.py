@@ -18,7 +18,8 @@ _MOST_UNKNOWN = 0.1
 
 
 def select_sample(data: Data) -> tuple[Data, Reach | None]:
-    """The data less the rows that leave, plus those whom market sizes imply; and the choice sets, if they still hold."""
+    """The data less the rows that leave, plus those whom market sizes imply; and the choice sets, if they still
+    hold."""
     patients, facilities, rules = data.patients, data.facilities, data.rules
     count, inside = patients["count"].to_numpy(), patients["facility"].notna().to_numpy()
     chosen, area_row = data.chosen, locate(patients, data.areas, ["area", "period"])
@@ -93,7 +94,8 @@ def _limit_unknown(data: Data, left_out: list[dict[str, Any]], total: float, los
     if lost > _MOST_UNKNOWN * total:
         causes = "; ".join(f"{row['cause']}: {row['patients']:,.0f}, such as {row['examples']}" for row in left_out)
         raise InputError(
-            f"{data.sources['patients']}: {lost / total:.0%} of admissions cannot be placed ({causes}). At most a tenth "
+            f"{data.sources['patients']}: {lost / total:.0%} of admissions cannot be placed ({causes}). At most a "
+            "tenth "
             "may be. Check that the tables use the same ids and periods, or remove those rows."
         )
 
@@ -146,7 +148,8 @@ def _with_implied(data: Data, counted: np.ndarray, notes: list[str]) -> pd.DataF
         placed = areas[["lat", "lon"]].notna().all(axis=1).to_numpy() if "lat" in areas else np.ones(len(areas), bool)
         if (wanted & ~placed).any():
             notes.append(
-                f"{source}: {(wanted & ~placed).sum():,} areas with a market size have no coordinates, and are left out."
+                f"{source}: {(wanted & ~placed).sum():,} areas with a market size have no coordinates, and are "
+                "left out."
             )
         wanted &= placed
     implied = areas.loc[wanted, ["area", "period"]].assign(count=rest[wanted], segment=data.segment, _implied=True)

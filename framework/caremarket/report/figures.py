@@ -48,7 +48,7 @@ class Figures:
     def __init__(self, models: Sequence[str]) -> None:
         self._position = {model: k for k, model in enumerate(models)}
 
-    def _look(self, model: str) -> dict[str, str]:
+    def _look(self, model: str) -> dict[str, Any]:
         k = self._position[model]
         return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[(k + k // len(_MARKERS)) % len(_MARKERS)]}
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from caremarket.report.view import View, views
-from caremarket.report.words import metric_label, number, percent, quoted, span
+from caremarket.report.words import metric_label, number, quoted, span
 
 if TYPE_CHECKING:
     from caremarket.study.results import Results
@@ -36,7 +36,8 @@ def _scenario(view: View, name: str) -> Iterator[str]:
     totals = table[table["facility"] == ""]
     volumes = table[(table["metric"] == "volume") & (table["facility"] != "") & (table["change"].abs() > 1e-4)]
     if len(wtp := totals[(totals["metric"] == "wtp") & (totals["baseline"] > 0)]):
-        yield f"Willingness to pay for the merging parties changes by {_across(wtp, wtp['change'] / wtp['baseline'], True, True)}."
+        rise = _across(wtp, wtp["change"] / wtp["baseline"], sign=True, share=True)
+        yield f"Willingness to pay for the merging parties changes by {rise}."
     if len(gains := volumes[volumes["change"] > 0]):
         best = gains.loc[gains.groupby("model")["change"].idxmax()]
         leader = best["facility"].mode()[0]
@@ -109,8 +110,10 @@ def _methods(view: View) -> Iterator[str]:
                 else "disagree"
             )
             yield (
-                f"The quality rankings {verdict}: the rank correlation is as low as {number(agreement.min(), digits=2)}, between {quoted(a, b)}. "
-                f"{view.name(mover)} moves most, from rank {ranked.loc[mover].min():.0f} to {ranked.loc[mover].max():.0f} of {len(ranked)}."
+                f"The quality rankings {verdict}: the rank correlation is as low as "
+                f"{number(agreement.min(), digits=2)}, between {quoted(a, b)}. "
+                f"{view.name(mover)} moves most, from rank {ranked.loc[mover].min():.0f} to "
+                f"{ranked.loc[mover].max():.0f} of {len(ranked)}."
             )
     if len(tests := view.table("validation")):
         for test, rows in tests.groupby("test", sort=False):
@@ -119,7 +122,7 @@ def _methods(view: View) -> Iterator[str]:
             if len(rows) > 1:
                 close = rows["model"][rows["log_score"] >= best["log_score"] - 2 * best["log_score_se"]].drop(best.name)
                 peers = f", with {quoted(*close)} close behind" if len(close) else ""
-                yield f"{quoted(best['model'])} predicts {task} best{peers}; it misplaces {percent(best['share_error'])} of them."
+                yield f"{quoted(best['model'])} predicts {task} best{peers}."
 
 
 def findings(results: Results) -> list[str]:

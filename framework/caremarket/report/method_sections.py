@@ -63,7 +63,8 @@ def quality(results: Results) -> Section | None:
             blocks.append((view.titled(f"The facilities that move most, among {len(ranked)}"), table))
         blocks += _prior_share(view)
     lead = (
-        "Each model's quality is put as points of risk: the adverse outcomes in 100 patients if the same mix of patients "
+        "Each model's quality is put as points of risk: the adverse outcomes in 100 patients if the same mix of "
+        "patients "
         "were sent to each facility, less the mean. Lower is better."
     )
     return _section("Quality", lead, blocks, 30)
@@ -73,7 +74,8 @@ def _prior_share(view: View) -> list[Any]:
     table = view.table("facilities", quantity="data_share")
     return [
         Note(
-            f"{model}: the data, and not the prior, give {percent(rows['estimate'].median())} of what is known of the median facility's quality."
+            f"{model}: the data, and not the prior, give {percent(rows['estimate'].median())} of what is known of "
+            "the median facility's quality."
         )
         for model, rows in table.groupby("model", sort=False)
     ]
@@ -161,7 +163,7 @@ def prediction(results: Results) -> Section | None:
     lead = "How well each Demand predicts. " + (
         "All are scored on the same admissions, given that they were admitted."
         if tested
-        else "This is fit in the sample; folds and backtest under [compare] test the models on patients they have not seen."
+        else "This is fit in the sample; folds and backtest under [compare] test them on unseen patients."
     )
     return _section("Which model to believe", lead, blocks, 45)
 

@@ -128,18 +128,15 @@ def _facilities(view: View, name: str, table: pd.DataFrame, figures: Figures) ->
             )
         if "lat" in view.facilities:
             first = rows[rows["model"] == rows["model"][_moves(rows)].iloc[0]].set_index("facility")
-            sites = (
-                _sites(view, name)
-                .join(first["change"], how="inner")
-                .dropna(subset="lat")
-                .assign(closed=lambda t: t.index.isin(closed))
-            )
+            sites = _sites(view, name).join(first["change"], how="inner").dropna(subset="lat")
+            sites["closed"] = sites.index.isin(closed)
             if sites["change"].abs().max() > 0:
                 areas = view.results.market.segments[view.segment].areas.drop_duplicates("area")
                 blocks.append(
                     (
                         view.titled(
-                            f"Where patients go under {quoted(first['model'].iloc[0])}. A marker's area is the change in patients."
+                            f"Where patients go under {quoted(first['model'].iloc[0])}. A marker's area is the "
+                            "change in patients."
                         ),
                         flow_map(sites, areas),
                     )
@@ -175,7 +172,8 @@ def _diversions(view: View, name: str) -> list[Any]:
         shares = rows.pivot_table("estimate", "target", "source")
         shares = shares[volume.reindex(shares.columns).fillna(0).nlargest(12).index]
         shares = shares.loc[shares.max(axis=1).nlargest(16).index].rename(index=view.name, columns=view.name)
-        caption = f"Diversion between facilities under {quoted(rows['model'].iloc[0])}, in % of each source's patients. A dot marks one that is gone too."
+        caption = f"Diversion between facilities under {quoted(rows['model'].iloc[0])}, in % of each source's patients."
+        caption += " A dot marks a facility that is taken away with the source."
         blocks.append((view.titled(caption), heat_map(shares)))
     return blocks
 

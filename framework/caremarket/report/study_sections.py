@@ -26,7 +26,8 @@ def summary(results: Results) -> Section:
     if len(results.market.segments) > MOST_SEGMENTS:
         blocks.append(
             Note(
-                f"This page shows the {MOST_SEGMENTS} largest segments. The tables hold all {len(results.market.segments)}."
+                f"This page shows the {MOST_SEGMENTS} largest segments. The tables hold all "
+                f"{len(results.market.segments)}."
             )
         )
     return Section("Findings", blocks, 0)
@@ -61,10 +62,8 @@ def sample(results: Results) -> Section:
     }
     text = f"The market has {facilities:,} facilities" + (f" and {areas:,} areas" if areas else "")
     text += f", in {len(periods)} periods from {periods[0]} to {periods[-1]}." if len(periods) > 1 else "."
-    text += (
-        f" Patients choose among the active facilities {', '.join(rule for rule, used in limits.items() if used)}".rstrip()
-        + "."
-    )
+    narrowed = ", ".join(rule for rule, used in limits.items() if used)
+    text += f" Patients choose among the active facilities {narrowed}".rstrip() + "."
     notes = [Note(note) for note in results.market.notes]
     if mask.threshold:
         notes.append(

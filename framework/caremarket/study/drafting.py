@@ -24,8 +24,9 @@ from caremarket.tables.reader import ReadOptions, plain, read_table
 
 _SUFFIX = r"(_?(id|code|num|number|no))?"
 _NAMES = {
-    "facility": rf"(facility|hospital|hosp|provider|prov|surgeon|clinic|site|ccn|cnes|finess|npi|alt|alternative|option|mode|choice){_SUFFIX}",
-    "area": rf"(patient_|home_)?(area|zip5?|zcta|post_?code|postal|lsoa|munic\w*|commune|county|tract|district){_SUFFIX}",
+    "facility": r"(facility|hospital|hosp|provider|prov|surgeon|clinic|site|ccn|cnes|finess|npi|"
+    rf"alt|alternative|option|mode|choice){_SUFFIX}",
+    "area": rf"(patient_|home_)?(area|zip5?|zcta|post_?code|lsoa|munic\w*|commune|county|tract|district){_SUFFIX}",
     "patient": rf"id|(patient|person|individual|chooser){_SUFFIX}",
     "count": r"count|n|(total_)?(cases|stays|admissions|discharges|patients|visits)|flow|volume|freq|weight",
     "period": r"period|year|yr|ano|annee",
@@ -118,7 +119,7 @@ def _assign(files: list[_File]) -> dict[str, _File]:
         tables[kind] = file
     if "facility" not in patients.roles:
         raise InputError(
-            f"No column of {patients.path.name} ({listing(patients.frame.columns, 12)}) looks like the chosen facility. "
+            f"No column of {patients.path.name} ({listing(patients.frame.columns, 12)}) looks like the facility. "
             "Call it 'facility', or give the file of facilities too."
         )
     for kind, file in tables.items():

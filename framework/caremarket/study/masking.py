@@ -22,8 +22,8 @@ _PEOPLE = r"(?<![\w.,])(\d[\d,]*(?:\.\d+)?)(?= (?:\w+ )?(?:patients?|admissions?
 class Mask:
     def __init__(self, market: Market, threshold: float | None) -> None:
         self.threshold = threshold
-        self.facilities: set[tuple[str, str, str]] = set()
-        self.areas: set[tuple[str, str, str]] = set()
+        self.facilities: set[tuple[str, ...]] = set()
+        self.areas: set[tuple[str, ...]] = set()
         for segment, part in market.segments.items() if threshold else ():
             small = self.is_small(part.volumes)
             self.facilities |= {
@@ -50,7 +50,7 @@ class Mask:
             sentence,
         )
 
-    def _listed(self, table: pd.DataFrame, column: str, small: set[tuple[str, str, str]]) -> np.ndarray:
+    def _listed(self, table: pd.DataFrame, column: str, small: set[tuple[str, ...]]) -> np.ndarray:
         if column not in table:
             return np.zeros(len(table), dtype=bool)
         if "period" not in table:

@@ -25,6 +25,7 @@ from caremarket.report.files import FIXED_FILES, result_files
 from caremarket.study.folder import Folder, fit_file
 from caremarket.study.plan import Plan, make_plan
 from caremarket.study.results import Results
+from caremarket.study.spec import words_in
 
 log = logging.getLogger("caremarket")
 
@@ -80,7 +81,8 @@ def _key(estimator: Estimator, market: Market, keys: dict[str, str]) -> str:
     except (OSError, TypeError):
         source = repr(id(type(estimator)))  # defined in a notebook, so it may have changed at any time
     upstream = {option: keys[name] for option, name in estimator.upstream().items()}
-    data = market.fingerprint(estimator.variables())
+    # A third party's estimator may read columns that it does not declare, so all of them count for it.
+    data = market.fingerprint(None if source else estimator.variables() | words_in(estimator.settings()))
     parts = [version("caremarket"), entry.version, source, estimator.name, estimator.settings(), upstream, data]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 

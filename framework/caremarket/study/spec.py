@@ -30,7 +30,7 @@ class Scenario(Options):
     """The models that must answer; by default, all with a Demand or a Response that can."""
     metrics: Names = ()
     """Metrics that take a variable, such as "elasticity(wait)" or "mean(quality)"."""
-    draws: int | None = Field(None, ge=0)
+    draws: int | None = Field(default=None, ge=0)
     """Parameter draws for this scenario's intervals; by default the study's."""
     one_by_one: ExpressionText | None = None
     """Also make the last change to one facility after another, in ascending order of this expression."""
@@ -39,7 +39,7 @@ class Scenario(Options):
 class Comparison(Options):
     variables: Names | None = None
     """The variables whose worth in km and elasticities are compared; by default, every facility trait in a Demand."""
-    folds: int = Field(0, ge=0)
+    folds: int = Field(default=0, ge=0)
     """Folds for held-out fit. Each refits every Demand; 0 skips it."""
     backtest: Id | None = None
     """A period to predict from the periods before it. It refits every Demand."""
@@ -50,11 +50,11 @@ class Comparison(Options):
 class Settings(Options):
     title: str = ""
     """The report's title."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seeds every model that has no seed of its own, and the folds."""
-    draws: int = Field(200, ge=0)
+    draws: int = Field(default=200, ge=0)
     """Parameter draws for the intervals of scenarios and comparisons; 0 for none."""
-    suppress_below: float | None = Field(None, gt=0)
+    suppress_below: float | None = Field(default=None, gt=0)
     """Mask observed counts under this in the report and the tables."""
     truth: str | None = None
     """A CSV file of true values (`model`, `block`, `term`, `truth`) to show beside the estimates of a simulation."""
@@ -93,10 +93,15 @@ class Study:
 
     def words(self) -> frozenset[str]:
         """Every name that could be a column of the data."""
-        text = repr([[model.settings() for model in self.models.values()], self.settings.model_dump(exclude={"title"})])
-        spelled = re.findall(r"[^\W\d]\w*", text) + re.findall(r"`([^`]+)`", text) + re.findall(r"'([^']+)'", text)
+        options = [[model.settings() for model in self.models.values()], self.settings.model_dump(exclude={"title"})]
         named = [name for model in self.models.values() for name in model.variables()]
-        return frozenset(spelled + named) - set(self.settings.variables)
+        return words_in(options).union(named) - set(self.settings.variables)
+
+
+def words_in(options: object) -> frozenset[str]:
+    """The words, and the quoted phrases, in some options."""
+    patterns = r"[^\W\d]\w*", r"`([^`]+)`", r"'([^']+)'"
+    return frozenset(word for pattern in patterns for word in re.findall(pattern, repr(options)))
 
 
 def read_study(path: Path) -> Study:

@@ -25,11 +25,11 @@ class ReadOptions(Options):
 
     encoding: str | None = None
     """The text encoding, such as "cp1250"."""
-    delimiter: str | None = Field(None, min_length=1, max_length=1)
+    delimiter: str | None = Field(default=None, min_length=1, max_length=1)
     """The character between fields."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. The other mark then separates thousands."""
-    header_row: int | None = Field(None, ge=1)
+    header_row: int | None = Field(default=None, ge=1)
     """The row that holds the column names, counted from 1."""
     sheet: str | None = None
     """The sheet of a workbook."""

@@ -15,7 +15,7 @@ class Cells(cm.Estimator):
 
     layers: tuple[cm.Names, ...] = Field(min_length=1)
     """Lists of patient or area variables that define cells, from the finest to the coarsest."""
-    min_size: float = Field(25, gt=0)
+    min_size: float = Field(default=25, gt=0)
     """The fewest patients in a cell. Those in smaller groups go on to the next layer."""
     outside: bool = False
     """Count the people who chose the outside option too."""

@@ -13,7 +13,7 @@ from caremarket_plugins.cells.demand import CellDemand, group_keys
 def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
     choices = market.choices(options.variables(), outside=options.outside)
     layers = (*options.layers, ())  # the last takes whoever is left
-    cell, keys, sizes = np.full(choices.n_rows, -1), [], []
+    cell, keys, sizes = np.full(choices.n_rows, -1), list[np.ndarray](), list[float]()
     for depth, layer in enumerate(layers):
         waiting = np.flatnonzero(cell < 0)
         codes, found = pd.factorize(group_keys(choices, layer)[waiting], sort=True)
@@ -48,7 +48,8 @@ def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
     warnings = []
     if sizes[-1]:
         warnings.append(
-            f"{sizes[-1]:,.0f} patients reached no cell of {options.min_size:g}, and are pooled in one. Add a coarser layer."
+            f"{sizes[-1]:,.0f} patients reached no cell of {options.min_size:g}, and are pooled in one. Add a "
+            "coarser layer."
         )
     names = [" × ".join(layer) or "(pooled)" for layer in layers]
     return cm.Fit(

@@ -23,7 +23,7 @@ class Congestion(choice.LogitOptions, SecondStage):
 
     def check(self, market: cm.Market) -> None:
         if "share" in market.facilities and self.shares != "share":
-            raise cm.InputError('the facilities have a column \'share\'. Set shares = "share" to use it, or rename it.')
+            raise cm.InputError("the facilities have a column 'share'. Set shares = \"share\" to use it, or rename it.")
         if "share" not in market.expand(cm.Formula.parse(self.mean_utility).variables()):
             raise cm.InputError("mean_utility has no term in share. Add one, or use the logit estimator.")
         if any("share" in market.expand(cm.Formula.parse(term).variables()) for term in self.random):

@@ -34,7 +34,8 @@ def fit_congestion(options: Congestion, market: cm.Market) -> cm.Fit:
     slope = _mean_slope(demand, crowded, rows)
     if slope > 0:
         warnings.append(
-            f"The congestion coefficient is positive ({slope:.3g}): busy facilities attract more patients. There may be "
+            f"The congestion coefficient is positive ({slope:.3g}): busy facilities attract more patients. There "
+            "may be "
             "several equilibria, and scenarios report the one that is found from the observed shares."
         )
     return fit.replace(converged=fit.converged and converged, demand=demand, warnings=tuple(warnings))
@@ -45,7 +46,8 @@ def _all_payer(expression: str, market: cm.Market) -> np.ndarray:
     shares[market.is_open] = market.facility_scope(market.is_open).values(expression)
     if (bad := (shares < 0) | (shares > 1)).any():
         raise cm.InputError(
-            f"shares: '{expression}' is {shares[bad][0]:g} for facility '{market.facility_ids[bad][0]}'. Give shares from 0 to 1."
+            f"shares: '{expression}' is {shares[bad][0]:g} for facility '{market.facility_ids[bad][0]}'. Give "
+            "shares from 0 to 1."
         )
     return shares
 
@@ -54,10 +56,14 @@ def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarra
     second = cm.Formula.parse(options.mean_utility)
     stated = (*cm.Formula.parse(options.utility).terms, *second.terms, *second.instruments)
     terms = [":".join(f"I({factor})" for factor in term) for term in stated if term]
-    tainted = {"share"}.union(*(cm.Formula.parse(f"I({factor})").variables() for term in second.endogenous for factor in term))
+    tainted = {"share"}.union(
+        *(cm.Formula.parse(f"I({factor})").variables() for term in second.endogenous for factor in term)
+    )
     exogenous = [term for term in terms if not tainted & market.expand(cm.Formula.parse(term).variables())]
     if not any(market.level(name) != "facility" for name in cm.Formula.parse(" + ".join(exogenous) or "0").variables()):
-        raise cm.InputError("The instrument for share needs a term that differs between patients, such as distance. Add one to utility.")
+        raise cm.InputError(
+            "The instrument for share needs a term that differs between patients, such as distance. Add one to utility."
+        )
     outside = None if options.outside is None else f"{options.outside} + 1"
     plain = fit_logit(market, LogitOptions(utility=" + ".join(exogenous), outside=outside), facility_effects=False)
     assert plain.demand is not None
@@ -65,7 +71,9 @@ def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarra
     return plain.demand.volumes(choices, np.zeros(choices.n_facilities)) / patients_in_period(choices), plain.converged
 
 
-def _demand(logit: LogitDemand, market: cm.Market, rows: np.ndarray, observed: np.ndarray, offset: np.ndarray) -> CongestedDemand:
+def _demand(
+    logit: LogitDemand, market: cm.Market, rows: np.ndarray, observed: np.ndarray, offset: np.ndarray
+) -> CongestedDemand:
     """Move the terms in share out of the facility effects, which then mean the same as any other Demand's."""
     effects = logit.effects
     assert effects is not None and effects.mean_utility is not None
@@ -108,5 +116,7 @@ def _demand(logit: LogitDemand, market: cm.Market, rows: np.ndarray, observed: n
 
 def _mean_slope(demand: CongestedDemand, market: cm.Market, rows: np.ndarray) -> float:
     """The second step's derivative with respect to the share, averaged over facilities."""
-    base, higher = (demand.crowding.matrix(m.facility_scope(rows)) for m in (market, market.with_adjusted("share", add=1e-7)))
+    base, higher = (
+        demand.crowding.matrix(m.facility_scope(rows)) for m in (market, market.with_adjusted("share", add=1e-7))
+    )
     return float(((higher - base) @ demand.coefficients).mean() / 1e-7)

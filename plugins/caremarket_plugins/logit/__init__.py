@@ -17,7 +17,7 @@ class Logit(choice.LogitOptions, SecondStage):
 
     facility_effects: bool = False
     """An effect for each facility and period."""
-    censored_below: int | None = Field(None, ge=2)
+    censored_below: int | None = Field(default=None, ge=2)
     """Counts under this were suppressed, so an absent pair had anything from 0 to one less."""
 
     @property

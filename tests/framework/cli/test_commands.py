@@ -62,7 +62,10 @@ def test_plugins_shows_options():
     [("--help", "numpy pydantic"), ("plugins", "pymc pytensor pyblp linearmodels numba matplotlib scipy pandas")],
 )
 def test_listing_imports_no_heavy_library(command, heavy):
-    script = f"import sys; from caremarket.cli.commands import app; app(['{command}'], standalone_mode=False); print(sorted(set({heavy.split()}) & set(sys.modules)))"
+    script = (
+        f"import sys; from caremarket.cli.commands import app; app(['{command}'], standalone_mode=False); "
+        f"print(sorted(set({heavy.split()}) & set(sys.modules)))"
+    )
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.splitlines()[
             -1

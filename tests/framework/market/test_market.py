@@ -86,7 +86,8 @@ def test_rows_leave_in_order_and_are_counted():
     areas = pd.DataFrame({"area": ["a", "b", "c"], "lat": 0.0, "lon": [0.0, 5.0, 0.0], "market_size": [100, 10, 7]})
     market = cm.Market(patients, facilities, areas, choice_set=cm.ChoiceSet(min_volume=10, radius_km=50))
     assert market.left_out[["cause", "patients"]].to_numpy().tolist() == [
-        ["unknown facility", 2], ["unknown area", 3], ["facility under min_volume", 5], ["chosen facility out of reach", 5],
+        ["unknown facility", 2], ["unknown area", 3], ["facility under min_volume", 5],
+        ["chosen facility out of reach", 5],
     ]  # fmt: skip
     assert list(market.choices(outside=True).outside) == [4, 4, 7]
     market = cm.Market(

@@ -10,7 +10,14 @@ from caremarket.study import folder
 from caremarket.testing import simulate_market
 from tests.helpers import CLOSURE, LOGIT, write_study
 
-SECOND = '[models.second]\nestimator = "logit"\nutility = "far"\nfacility_effects = true\n[variables]\nfar = "log(1 + distance)"\n'
+SECOND = """
+[models.second]
+estimator = "logit"
+utility = "far"
+facility_effects = true
+[variables]
+far = "log(1 + distance)"
+"""
 COLUMNS = {
     "estimates": "model block term estimate std_error lower upper segment",
     "facilities": "model quantity facility period estimate std_error lower upper segment",
@@ -70,6 +77,9 @@ def test_a_second_run_refits_only_what_changed(tmp_path):
     assert cm.run(write_study(tmp_path, LOGIT + SECOND.replace("1 + ", "2 + ")), out).reused == ("choice",)
     assert not (out / "tables" / "areas.csv").exists()
     (out / "fits" / "choice.zip").write_bytes(b"damaged")
+    assert cm.run(tmp_path / "study.toml", out).reused == ("second",)
+    table = pd.read_csv(tmp_path / "facilities.csv")
+    table.assign(quality=table["quality"] * 2).to_csv(tmp_path / "facilities.csv", index=False)
     assert cm.run(tmp_path / "study.toml", out).reused == ("second",)
     assert cm.run(write_study(tmp_path, simulation=simulate_market(seed=1)), out).reused == ()
 
