@@ -229,7 +229,10 @@ def _notes(options: NestedAkm, source: str, zero: float) -> tuple[str, ...]:
             f"sigma2 then only sets the scale of utility, and is {options.sigma2 or 0:g}."
         )
     if source == "population":
-        notes.append("Potential demand is estimated from population. The standard errors take it as known.")
+        notes.append(
+            "Potential demand is estimated from population. sigma2, and so the scale of every estimate, depends on it, "
+            "but the standard errors take it as known."
+        )
     if options.method == "regression" and zero > 0:
         notes.append(
             f"{zero:.1%} of the pairs in reach have no flow. They are left out, and stay at zero in scenarios."
