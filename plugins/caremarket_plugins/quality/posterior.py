@@ -89,11 +89,15 @@ class Posterior:
 
     @staticmethod
     def _variance(information: np.ndarray, linear: np.ndarray, of_y: np.ndarray) -> np.ndarray:
-        """σ² = 1 + E[y'y], by a fixed number of iterations so that it is smooth in h."""
+        """σ², from 1 / σ² + E[r'r] = 1. That is nearly linear in 1 / σ², so three Newton steps solve it at any h."""
         variance, squared = 1 + len(linear) / of_y, linear**2
-        for _ in range(4):
-            spread = 1 / (information + of_y * variance)
-            variance = 1 + variance * (spread * (1 + squared * spread)).sum(axis=0)
+        for _ in range(3):
+            weight = of_y * variance
+            spread = 1 / (information + weight)
+            signal = squared * spread
+            excess = 1 / variance + (spread * (1 + signal)).sum(axis=0) - 1
+            slope = 1 / variance + weight * (spread**2 * (1 + 2 * signal)).sum(axis=0)
+            variance = variance / np.maximum(1 - excess / slope, 0.3)
         return variance
 
     def _surprise(self, learnt: np.ndarray) -> float:

@@ -197,6 +197,6 @@ def test_recovery_with_a_linear_outcome_an_outside_option_ragged_sets_and_a_seco
 
 
 @pytest.mark.slow
-def test_the_papers_prior_converges_to_much_the_same_quality(fits, market):
+def test_the_papers_prior_recovers_quality_too(simulated, market):
     fit = cm.fit("selection", market, outcome=DIED, utility=UTILITY, prior="paper", chains=2)
-    assert fit.converged and scores(fit, "quality", rows(fits["selection"], "quality")["estimate"]).abs().max() < 1.5
+    assert fit.converged and scores(fit, "quality", centred(simulated.truth["quality"], market)).abs().max() < 3

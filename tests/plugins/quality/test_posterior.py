@@ -64,15 +64,19 @@ def test_the_likelihood_is_close_to_one_from_simulated_shocks(ragged):
 
 
 @pytest.mark.slow
-def test_nuts_agrees_with_the_exact_gibbs_sampler():
-    market = simulate(1200, 4, 30, seed=5, effect_sd=0.3, outside=True, width_km=40, radius_km=30).market(
-        choice_set=cm.ChoiceSet(radius_km=30.01)
-    )
-    options = MODEL | {"facility_effects": True, "outside": "1"}
-    fast = cm.fit("selection", market, **options)
-    exact = cm.fit("selection", market, **options, sampler="gibbs", chains=2, warmup=50, draws=900, max_draws=900)
-    for name in ("quality", "severity_correlation", "outcome", "quality_sd"):
-        a, b = fast.posterior[name], exact.posterior[name]
+@pytest.mark.parametrize(
+    ("patients", "hospitals", "draws", "options"),
+    [(400, 4, 1400, {"facility_effects": True, "outside": "1"}), (1500, 3, 700, {"prior": "paper"})],
+)
+def test_nuts_agrees_with_the_exact_gibbs_sampler(patients, hospitals, draws, options):
+    """The markets are small, since Gibbs needs more sweeps the more patients there are."""
+    rich = "outside" in options
+    simulated = simulate(patients, hospitals, 30, 5, effect_sd=0.3 * rich, outside=rich, width_km=40, radius_km=30)
+    market, options = simulated.market(choice_set=cm.ChoiceSet(radius_km=30.01)), MODEL | options | {"chains": 2}
+    fast = cm.fit("selection", market, **options, draws=700)
+    exact = cm.fit("selection", market, **options, sampler="gibbs", warmup=30, draws=draws, max_draws=draws)
+    for name, a in fast.posterior.items():
+        b = exact.posterior[name]
         sd, noise = b.std(axis=(0, 1)), np.sqrt(1 / effective_size(a) + 1 / effective_size(b))
         assert noise.max() < 0.15
         assert (np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 3.5 * noise * sd).all(), name
