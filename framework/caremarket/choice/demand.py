@@ -12,7 +12,7 @@ import numpy as np
 from caremarket.choice import mixed_kernels
 from caremarket.choice.kernels import by_column, linear_index, logit
 from caremarket.choice.problem import Utility
-from caremarket.estimation.demand import Demand, Prediction, nudged
+from caremarket.estimation.demand import Demand, Prediction
 from caremarket.market.choices import Choices
 from caremarket.numerics.compiled import over_rows
 from caremarket.records import Record
@@ -112,7 +112,7 @@ class LogitDemand(Demand):
 
     def nudge(self, choices: Choices, variable: str, relative: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The last two arguments of `slopes`, for a unit change in a variable or in its log."""
-        up, down, width = nudged(choices, variable, relative)
+        up, down, width = choices.nudged(variable, relative)
         zero = np.zeros(choices.n_facilities)
         with np.errstate(invalid="ignore"):
             nudge = np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)

@@ -106,7 +106,7 @@ class Demand(Component):
         """Element [k, j] is the derivative of k's volume with respect to j's `variable`, or its log if `relative`."""
         matrix = np.zeros((choices.n_facilities,) * 2)
         for j in np.flatnonzero(choices.offered & np.isfinite(shift)):
-            up, down, width = nudged(choices, variable, relative, np.arange(len(shift)) == j)
+            up, down, width = choices.nudged(variable, relative, np.arange(len(shift)) == j)
             matrix[:, j] = (self.volumes(up, shift) - self.volumes(down, shift)) / width
         return matrix
 
@@ -127,24 +127,6 @@ class Demand(Component):
             surplus += one.surplus / _ENTRY_PATTERNS
             status = one.solution if status is None or status.converged else status
         return Prediction(probability, surplus, status)
-
-
-def nudged(
-    choices: Choices, variable: str, relative: bool, where: np.ndarray | float = 1.0
-) -> tuple[Choices, Choices, float]:
-    """The choices with a variable moved a little up and a little down, and the width of that step."""
-    key = ("nudged", variable, relative)
-    if np.ndim(where) == 0 and key in choices.cache:
-        return choices.cache[key]
-    step = _STEP
-    if not relative:
-        values = choices.evaluate(f"`{variable}`").values.astype(float)
-        step *= float(np.nanstd(values)) or 1.0
-    edits = [{"scale": 1 + s * where} if relative else {"add": s * where} for s in (step, -step)]
-    up, down = (choices.on(choices.market.with_adjusted(variable, **edit)) for edit in edits)
-    if np.ndim(where) == 0 and choices.size < 1_000_000:
-        choices.cache[key] = up, down, 2 * step
-    return up, down, 2 * step
 
 
 def refuse_unused(changed: set[str], usable: frozenset[str], used: frozenset[str]) -> None:
