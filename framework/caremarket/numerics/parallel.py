@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
+import io
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -71,6 +74,21 @@ def _run(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
         return [function(item) for item in items]
 
 
+class _Pickler(cloudpickle.Pickler):
+    """A script's functions travel with their globals. A lazily loaded module among them, such as `cm`, goes by name."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ModuleType) and type(value) is not ModuleType:
+            return importlib.import_module, (value.__name__,)
+        return super().reducer_override(value)
+
+
+def _pack(function: Callable[..., Any]) -> bytes:
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(function)
+    return buffer.getvalue()
+
+
 def _run_packed(packed: bytes, items: Sequence[Any]) -> bytes:
     return cloudpickle.dumps(_run(cloudpickle.loads(packed), items))
 
@@ -93,7 +111,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item], desc
                     if count > 1 and settled and len(waiting) > 1 and fastest * len(waiting) > _WORTH_WORKERS:
                         break
         if waiting:
-            for packed in _scatter(cloudpickle.dumps(function), waiting, count, plan.client):
+            for packed in _scatter(_pack(function), waiting, count, plan.client):
                 batch = cloudpickle.loads(packed)
                 results += batch
                 advance(len(batch))
