@@ -77,6 +77,8 @@ def test_nuts_agrees_with_the_exact_gibbs_sampler(patients, hospitals, draws, op
     exact = cm.fit("selection", market, **options, sampler="gibbs", warmup=30, draws=draws, max_draws=draws)
     for name, a in fast.posterior.items():
         b = exact.posterior[name]
+        if name.endswith("_sd"):  # nearly lognormal, so their own sample SDs are too noisy to compare
+            a, b = np.log(a), np.log(b)
         sd, noise = b.std(axis=(0, 1)), np.sqrt(1 / effective_size(a) + 1 / effective_size(b))
         assert noise.max() < 0.15
         assert (np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 3.5 * noise * sd).all(), name
