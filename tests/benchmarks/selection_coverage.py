@@ -40,7 +40,7 @@ def one_market(patients, hospitals, seed):
     ]
 
 
-def main(markets=24, patients=14_000, hospitals=20):
+def main(markets=16, patients=14_000, hospitals=20):
     machine()
     print(f"{markets} markets of {patients:,} patients and {hospitals} hospitals")
     with cm.workers(2):
