@@ -139,10 +139,10 @@ def outcome(results: Results, folder: Path) -> None:
         say(f"Scenario {name}", "bold")
         for line in headline(results, name):
             say(f"  {line}")
-        for message in results.scenario_messages(name):
-            if message.kind == "warning":
-                warn(f"{name} under {message.model}: {results.mask.text(message.text)}")
-            elif message.kind != "failed":
-                say(f"  Note, {message.model}: {results.mask.text(message.text)}", "dim")
+        for (kind, text), models in results.grouped_messages(name).items():
+            if kind == "warning":
+                warn(f"{name} under {', '.join(models)}: {results.mask.text(text)}")
+            elif kind != "failed":
+                say(f"  Note ({', '.join(models)}): {results.mask.text(text)}", "dim")
     error(*map(results.mask.text, results.problems))
     say(f"Report: {folder / 'report.html'}")

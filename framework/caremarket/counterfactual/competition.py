@@ -85,11 +85,15 @@ def _loss(contrast: Contrast, state: State, members: np.ndarray) -> np.ndarray:
 
 
 def wtp(contrast: Contrast) -> Iterator[Measure]:
-    """Willingness to pay for the parties to each merger, apart and together."""
+    """Willingness to pay for the parties to each merger, apart and together, before facilities answer the merger."""
     weight, cap = contrast.before.choices.weight, -np.log(1 - CAP)
     totals, touched = [], np.zeros(len(weight), dtype=bool)
     for parties in contrast.mergers:
-        together = _loss(contrast, contrast.after, np.any(list(parties.values()), axis=0))
+        together = _loss(
+            contrast,
+            contrast.before if contrast.ownership_only else contrast.after,
+            np.any(list(parties.values()), axis=0),
+        )
         apart = np.array([_loss(contrast, contrast.before, members) for members in parties.values()])
         capped = np.isinf(together) | np.isinf(apart).any(axis=0)
         apart = np.where(capped, np.minimum(apart, cap), apart)  # or a merger to monopoly could lower it

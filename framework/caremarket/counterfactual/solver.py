@@ -108,7 +108,9 @@ class Solver:
             _ = after.prediction
         except InputError as error:
             raise CannotAnswer(str(error).rstrip(".")) from None
-        return Contrast(before, after, edit.mergers, qualities, cache=self._shared)
+        return Contrast(
+            before, after, edit.mergers, len(edit.mergers) == len(self.changes), qualities, cache=self._shared
+        )
 
     def measures(self, fit: Fit, contrast: Contrast) -> list[list[Measure]]:
         """What each metric yields, and last the Response's own."""

@@ -87,6 +87,8 @@ class Contrast:
     after: State
     mergers: tuple[Mapping[str, np.ndarray], ...] = ()
     """For each merger, its parties' facilities as masks of the market after."""
+    ownership_only: bool = False
+    """Whether the scenario only merges, so that `after` differs from `before` only by how facilities answer."""
     qualities: Mapping[str, Quality] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """A metric may add what a reader should know."""

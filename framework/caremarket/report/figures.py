@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -64,7 +65,7 @@ class Figures:
             named,
             [f" {line.get_label()}" for line in named],
             loc="outside upper right",
-            ncols=min(5, len(named)),
+            ncols=len(named) if len(named) < 7 else -(-len(named) // 2),
             handletextpad=0.1,
         )
 
@@ -97,16 +98,16 @@ class Figures:
         columns = min(len(tables), 3 if len(tables) != 4 else 2)
         lines = math.ceil(len(tables) / columns)
         models = [model for model in self._position if any(model in set(table["model"]) for table in tables.values())]
-        figure = Figure((WIDTH, lines * (0.8 + 0.2 * len(models))), layout="constrained")
+        figure = Figure((WIDTH, lines * (0.95 + 0.2 * len(models))), layout="constrained")
         grid = figure.subplots(lines, columns, squeeze=False, sharey=True).ravel()
         for axes, (title, table) in zip(grid, tables.items(), strict=False):
             for model, rows in table.groupby("model"):
                 self._points(axes, rows, [models.index(model)] * len(rows), model)
-            axes.set_title(shorten(title, 120 // columns), fontsize=8.5)
+            axes.set_title(textwrap.fill(title, 100 // columns), fontsize=8.5)
             axes.set_yticks(range(len(models)), models)
             axes.set_ylim(len(models) - 0.4, -0.6)
             axes.grid(axis="y", color="#eeeeee")
-            axes.xaxis.set_major_locator(MaxNLocator(4))
+            axes.xaxis.set_major_locator(MaxNLocator(3))
             axes.xaxis.set_major_formatter(_TICKS)
         for axes in grid[len(tables) :]:
             axes.set_visible(False)
@@ -149,7 +150,7 @@ class Figures:
                 x, y = ranks.loc[facility, [first, model]]
                 left = x < len(ranks) / 2
                 place = {
-                    "xytext": (6 if left else -6, 4),
+                    "xytext": (7 if left else -7, -3),
                     "textcoords": "offset points",
                     "ha": "left" if left else "right",
                 }

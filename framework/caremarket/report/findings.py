@@ -120,16 +120,17 @@ def _methods(view: View) -> Iterator[str]:
             best = rows.loc[rows["log_score"].idxmax()]
             task = "held-out patients" if test == "held_out" else "the later period"
             if len(rows) > 1:
-                close = rows["model"][rows["log_score"] >= best["log_score"] - 2 * best["log_score_se"]].drop(best.name)
-                peers = f", with {quoted(*close)} close behind" if len(close) else ""
-                yield f"{quoted(best['model'])} predicts {task} best{peers}."
+                close = rows["model"][rows["log_score"] >= best["log_score"] - 2 * best["log_score_se"]]
+                verdict = f"predicts {task} best" if len(close) == 1 else f"predict {task} about equally well"
+                worse = f", and {quoted(*rows['model'].drop(close.index))} worse" if 1 < len(close) < len(rows) else ""
+                yield f"{quoted(*close)} {verdict}{worse}."
 
 
 def findings(results: Results) -> list[str]:
     found = [" ".join(_health(results))]
     for view in list(views(results))[:3]:
         found += [
-            view.titled(f"Scenario {name}. {' '.join(said[:3])}")
+            "\n".join([view.titled(f"Scenario {quoted(name)}"), *said[:4]])
             for name in results.effects
             if (said := list(_scenario(view, name)))
         ]

@@ -61,13 +61,23 @@ def quality(results: Results) -> Section | None:
                 .reset_index()
             )
             blocks.append((view.titled(f"The facilities that move most, among {len(ranked)}"), table))
-        blocks += _prior_share(view)
+        blocks += _against_truth(view) + _prior_share(view)
     lead = (
         "Each model's quality is put as points of risk: the adverse outcomes in 100 patients if the same mix of "
         "patients "
         "were sent to each facility, less the mean. Lower is better."
     )
     return _section("Quality", lead, blocks, 30)
+
+
+def _against_truth(view: View) -> list[Any]:
+    table = view.table("facilities", quantity="quality")
+    if "truth" not in table or (table := table.dropna(subset="truth")).empty:
+        return []
+    truth = table.groupby("facility")["truth"].first().sort_values(ascending=False)
+    shown = by_model(table, "facility", "Facility", view.name, list(truth.index))
+    shown.insert(1, "Truth", truth.to_numpy(), allow_duplicates=True)
+    return [(view.titled("Quality on the models' own scale, where higher is better, beside the truth"), shown)]
 
 
 def _prior_share(view: View) -> list[Any]:
@@ -198,11 +208,7 @@ def estimates(results: Results) -> Section | None:
             ]
             if "truth" in rows:
                 cells = [
-                    cell
-                    if pd.isna(true)
-                    else f"{cell} truth {number(true)}"
-                    if "\n" in cell
-                    else f"{cell}\ntruth {number(true)}"
+                    cell if pd.isna(true) else f"{cell}\ntruth {number(true)}"
                     for cell, true in zip(cells, rows["truth"], strict=True)
                 ]
             wide = rows.assign(cell=cells).pivot_table("cell", "term", "model", aggfunc="first", sort=False).fillna("")

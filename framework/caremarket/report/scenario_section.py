@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from caremarket.report.blocks import Caution, Heading, Note, by_model
@@ -15,6 +16,7 @@ from caremarket.report.words import and_list, metric_label, number, quoted, span
 from caremarket.study.results import Results
 
 _MOST = 10
+_MOST_COLUMNS = 6
 
 
 def scenarios(results: Results) -> Section | None:
@@ -31,12 +33,9 @@ def scenarios(results: Results) -> Section | None:
                     + _diversions(view, name)
                     + _paths(view, name, figures)
                 )
-        said: dict[tuple[str, str], list[str]] = {}
-        for message in results.scenario_messages(name):
-            said.setdefault((message.kind, message.text), []).append(message.model)
         blocks += [
             (Caution if kind in ("failed", "warning") else Note)(f"{and_list(models)}: {text}")
-            for (kind, text), models in said.items()
+            for (kind, text), models in results.grouped_messages(name).items()
         ]
     lead = "Each figure is a change from the model's own baseline, with its 95% sampling interval below it."
     return Section("Scenarios", [lead, *blocks], 20) if blocks else None
@@ -69,19 +68,35 @@ def _totals(view: View, table: pd.DataFrame) -> list[Any]:
     totals = totals[(_moves(totals) | asked).groupby(totals["metric"]).transform("any").astype(bool)]
     if totals.empty:
         return [Note(view.titled("No measure of the whole market changes."))]
-    shown, groups = (
-        by_model(totals, "metric", "Measure", metric_label, sign=True),
-        totals.dropna(subset="change").groupby("metric", sort=False),
-    )
-    order = list(dict.fromkeys(totals["metric"]))
-    baselines = groups["baseline"].agg(lambda values: span(values) if values.abs().max() > 1e-9 else "")
-    shown.insert(1, "Baseline", baselines.reindex(order).fillna("").to_numpy(), allow_duplicates=True)
-    if totals["model"].nunique() > 1:
-        spread = (groups["change"].max() - groups["change"].min()).where(groups.size() > 1).reindex(order)
-        width = (totals["upper"] - totals["lower"]).groupby(totals["metric"]).median().reindex(order)
-        cells = ["" if pd.isna(a) else f"{number(a)}\n{number(b)}" for a, b in zip(spread, width, strict=True)]
-        shown["Spread of methods\nmedian interval width"] = cells
-    return [(view.titled("The whole market"), shown)]
+    blocks = []
+    shared = totals.groupby("metric")["model"].transform("size") > 1
+    metrics = list(dict.fromkeys(totals["metric"][shared]))
+    for part in np.array_split(np.array(metrics, dtype=object), -(-len(metrics) // _MOST_COLUMNS)) if metrics else ():
+        caption = "The whole market, continued" if blocks else "The whole market"
+        blocks.append((view.titled(caption), _side_by_side(totals[totals["metric"].isin(part)])))
+    for model, rows in totals[~shared].groupby("model", sort=False):
+        shown = by_model(rows, "metric", "Measure", metric_label, sign=True).rename(columns={model: "Change"})
+        shown.insert(1, "Baseline", [_baseline(rows["baseline"][[k]]) for k in rows.index])
+        caption = f"Measured by {quoted(model)} alone" if metrics else f"The whole market under {quoted(model)}"
+        blocks.append((view.titled(caption), shown))
+    return blocks
+
+
+def _baseline(values: pd.Series) -> str:
+    return span(values.dropna()) if values.abs().max() > 1e-9 else ""
+
+
+def _side_by_side(totals: pd.DataFrame) -> pd.DataFrame:
+    """A row for each model and a column for each metric, and below them how far the models are apart."""
+    shown = by_model(totals, "metric", "Model", metric_label, sign=True).set_index("Model").T
+    groups = totals.assign(width=totals["upper"] - totals["lower"]).groupby("metric", sort=False)
+    summary = {
+        "Spread of methods\nhighest less lowest": (groups["change"].max() - groups["change"].min()).map(number),
+        "Sampling interval\nmedian width": groups["width"].median().map(number),
+        "Baseline": groups["baseline"].agg(_baseline),
+    }
+    below = pd.DataFrame({label: values.to_numpy() for label, values in summary.items()}, index=shown.columns).T
+    return pd.concat([shown, below]).rename_axis(index="Model", columns=None).reset_index()
 
 
 def _facilities(view: View, name: str, table: pd.DataFrame, figures: Figures) -> list[Any]:
@@ -98,7 +113,7 @@ def _facilities(view: View, name: str, table: pd.DataFrame, figures: Figures) ->
         if size.empty or metric == "share" or (metric in ("hhi", "loci") and not merger):
             continue
         if metric != "volume":
-            if len(blocks) < 6:
+            if len(blocks) < 4:
                 label = {"hhi": "HHI of the facility's patients", "loci": "LOCI"}.get(metric, metric_label(metric))
                 heading, label_of, order = "Facility", view.name, size.sort_values(ascending=False).index
                 if metric == "loci":

@@ -124,7 +124,7 @@ def details(results: Results) -> Section:
                     .dropna(axis=1, how="all")
                 )
                 title = table.replace("_", " ").capitalize()
-                if len(rows) > 30:
+                if len(rows) > 30 or table.endswith("_labels"):
                     blocks.append(Note(f"{title}: {len(rows):,} rows, in tables/{table}.csv."))
                 elif len(rows):
                     rows = rows.loc[:, (rows != "").any()].assign(

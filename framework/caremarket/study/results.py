@@ -43,6 +43,13 @@ class Results:
             for m in self.effects[name].messages
         ]
 
+    def grouped_messages(self, name: str) -> dict[tuple[str, str], list[str]]:
+        """Each kind and text of a scenario's messages, with the models that said it."""
+        said: dict[tuple[str, str], list[str]] = {}
+        for message in self.scenario_messages(name):
+            said.setdefault((message.kind, message.text), []).append(message.model)
+        return said
+
     @property
     def problems(self) -> list[str]:
         """What failed or did not converge."""
@@ -92,6 +99,10 @@ class Results:
                 tables[name] = self.mask.table(name, table)
         if self.truth is not None:
             tables["estimates"] = tables["estimates"].merge(self.truth, how="left", on=["model", "block", "term"])
+            by_facility = self.truth.rename(columns={"block": "quantity", "term": "facility"})
+            tables["facilities"] = tables["facilities"].merge(
+                by_facility, how="left", on=["model", "quantity", "facility"]
+            )
         return tables
 
     def tidy(self, table: str = "estimates") -> pd.DataFrame:
