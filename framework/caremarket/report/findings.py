@@ -42,13 +42,9 @@ def _scenario(view: View, name: str) -> Iterator[str]:
         best = gains.loc[gains.groupby("model")["change"].idxmax()]
         leader = best["facility"].mode()[0]
         rows, votes = volumes[volumes["facility"] == leader], (best["facility"] == leader).sum()
-        who = (
-            ""
-            if len(best) == 1
-            else " under every model"
-            if votes == len(best)
-            else f" under {votes} of {len(best)} models"
-        )
+        who = " under every model" if votes == len(best) else f" under {votes} of {len(best)} models"
+        if len(best) == 1:
+            who = f" under {quoted(*best['model'])}" if table["model"].nunique() > 1 else ""
         yield f"{view.name(leader)} gains the most{who}: {_across(rows, rows['change'], True, unit=' patients')}."
     for metric, rows in totals.groupby("metric", sort=False):
         moved = rows[rows["change"].abs() > 1e-6 * (1 + rows["baseline"].abs())]
