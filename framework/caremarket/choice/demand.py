@@ -14,7 +14,7 @@ from caremarket.choice.kernels import by_column, linear_index, logit
 from caremarket.choice.problem import Utility
 from caremarket.estimation.demand import Demand, Prediction
 from caremarket.market.choices import Choices
-from caremarket.numerics.compiled import over_rows
+from caremarket.numerics.kernels import over_rows
 from caremarket.records import Record
 
 

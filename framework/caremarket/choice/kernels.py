@@ -6,7 +6,7 @@ import numpy as np
 
 from caremarket.estimation.demand import Prediction
 from caremarket.market.choices import Choices
-from caremarket.numerics.compiled import compiled, exp_negative, over_rows
+from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 from caremarket.numerics.ragged import cross
 
 

@@ -16,7 +16,7 @@ from caremarket.choice.kernels import by_column
 from caremarket.choice.problem import ChoiceProblem
 from caremarket.choice.sandwich import Scores, observations
 from caremarket.errors import InputError
-from caremarket.numerics.compiled import over_rows
+from caremarket.numerics.kernels import over_rows
 from caremarket.numerics.memory import require_memory
 
 

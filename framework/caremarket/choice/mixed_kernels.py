@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from caremarket.numerics.compiled import compiled, exp_negative
+from caremarket.numerics.kernels import compiled, exp_negative
 
 
 @compiled

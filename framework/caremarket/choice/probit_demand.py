@@ -9,7 +9,7 @@ import numpy as np
 from caremarket.choice.kernels import linear_index
 from caremarket.choice.probit_kernels import probit, probit_slopes
 from caremarket.choice.problem import Utility
-from caremarket.estimation.demand import Demand, Prediction, nudged
+from caremarket.estimation.demand import Demand, Prediction
 from caremarket.market.choices import Choices
 
 
@@ -36,7 +36,7 @@ class ProbitDemand(Demand):
 
     def nudge(self, choices: Choices, variable: str, relative: bool) -> np.ndarray:
         """Each pair's gain in utility from a unit change in a variable, or in its log."""
-        up, down, width = nudged(choices, variable, relative)
+        up, down, width = choices.nudged(variable, relative)
         zero = np.zeros(choices.n_facilities)
         with np.errstate(invalid="ignore"):
             return np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)

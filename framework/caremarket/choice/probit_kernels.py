@@ -16,7 +16,7 @@ from scipy import special
 
 from caremarket.estimation.demand import Prediction
 from caremarket.market.choices import Choices
-from caremarket.numerics.compiled import compiled, over_rows
+from caremarket.numerics.kernels import compiled, over_rows
 
 _REACH, _CELLS = 38.0, 32  # the table spans ±_REACH, with _CELLS to a unit
 _NODES = 160

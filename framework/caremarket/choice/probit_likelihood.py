@@ -19,7 +19,7 @@ from caremarket.choice.sandwich import observations
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.labels import FACILITIES, estimate_table, facility_table
 from caremarket.numerics import ragged
-from caremarket.numerics.compiled import over_rows
+from caremarket.numerics.kernels import over_rows
 from caremarket.numerics.matrices import DRAWS, invert_information, normal_draws
 from caremarket.numerics.memory import require_memory
 from caremarket.numerics.solvers import Maximum, maximise_newton

@@ -137,6 +137,3 @@ def refuse_unused(changed: set[str], usable: frozenset[str], used: frozenset[str
         )
     if unused := sorted(changed - usable):
         raise CannotAnswer(f"it never used {listing(map(repr, unused))}")
-
-
-nudged = Choices.nudged

@@ -17,7 +17,7 @@ from caremarket.errors import InputError
 from caremarket.formula.scope import FrameScope
 from caremarket.formula.syntax import names_in
 from caremarket.market.data import Data
-from caremarket.numerics.compiled import compiled, over_rows
+from caremarket.numerics.kernels import compiled, over_rows
 from caremarket.numerics.memory import require_memory
 from caremarket.numerics.ragged import offsets_of, sum_rows
 

@@ -1,7 +1,7 @@
 """Numerical tools for estimator authors: compiled kernels, solvers, draws, parallel work and memory checks."""
 
 from caremarket.numerics.absorb import Absorber
-from caremarket.numerics.compiled import compiled, exp_negative, over_rows
+from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 from caremarket.numerics.matrices import DRAWS, check_rank, invert_information, normal_draws, normal_nodes
 from caremarket.numerics.memory import memory_limit, require_memory
 from caremarket.numerics.parallel import parallel_map

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from caremarket.numerics.compiled import compiled, over_rows
+from caremarket.numerics.kernels import compiled, over_rows
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:

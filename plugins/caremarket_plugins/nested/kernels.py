@@ -10,10 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from caremarket import numerics
 
-
-@numerics.compiled
+@compiled
 def shares(
     start: int, stop: int, offsets: np.ndarray, nest: np.ndarray, n_nests: int, utility: np.ndarray, a: float, b: float,
     outside: bool, c: np.ndarray, h: np.ndarray, p: np.ndarray, surplus: np.ndarray,
@@ -54,7 +52,7 @@ def shares(
                 p[j] = h[j] * admitted
 
 
-@numerics.compiled
+@compiled
 def slopes(
     start: int, stop: int, offsets: np.ndarray, facility: np.ndarray, weight: np.ndarray, nest: np.ndarray, a: float,
     b: float, c: np.ndarray, h: np.ndarray, p: np.ndarray, size: int, nudge: np.ndarray,
@@ -70,7 +68,7 @@ def slopes(
     return out
 
 
-@numerics.compiled
+@compiled
 def curvature(
     start: int, stop: int, offsets: np.ndarray, facility: np.ndarray, weight: np.ndarray, nest: np.ndarray, a: float,
     b: float, c: np.ndarray, h: np.ndarray, p: np.ndarray, size: int, margin: np.ndarray, owner: np.ndarray,
