@@ -10,6 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from caremarket.numerics import compiled
+
 
 @compiled
 def shares(
