@@ -31,7 +31,6 @@ _PLACES = [
     ),
     *("Lakeside", "Maple", "Northgate", "Oakfield", "Pine", "Quarry", "Riverside", "Stonebridge", "Thornton"),
 ]
-_HOSPITALS, _CENTRES, _AREAS, _YEARS = 12, 20, 90, range(2019, 2025)
 
 
 def _chances(base: np.ndarray, offered: np.ndarray) -> np.ndarray:
@@ -50,32 +49,39 @@ def _offers(base: np.ndarray, size: np.ndarray, worth: np.ndarray, owner: np.nda
 
 
 def _entry(
-    base: np.ndarray, size: np.ndarray, offered: np.ndarray, markup: np.ndarray, random: np.random.Generator
+    base: np.ndarray,
+    size: np.ndarray,
+    offered: np.ndarray,
+    markup: np.ndarray,
+    centre: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
-    """Who operates. Centres forecast their volume over simulated rivals, at the offers of a market in which all enter."""
+    """Who operates. Centres forecast their volume over simulated rivals, at the offers made if all were to enter."""
     chance, luck = np.ones(len(offered)), random.random((60, len(offered)))
     weight = np.exp(base + offered)
     for _ in range(12):
         rivals = weight * (luck < chance)[:, None]
         volume = size @ (weight / (1 + rivals.sum(axis=2, keepdims=True) - rivals + weight)).mean(axis=0)
-        chance[_HOSPITALS:] += 0.6 * (special.ndtr(markup * volume - FIXED_COST) - chance)[_HOSPITALS:]
+        chance += 0.6 * centre * (special.ndtr(markup * volume - FIXED_COST) - chance)
     return random.random(len(chance)) < chance
 
 
-def simulate_region(seed: int = 3) -> dict[str, pd.DataFrame]:
-    random, count = np.random.default_rng(seed), _HOSPITALS + _CENTRES
-    areas = scatter(random, _AREAS, 80)
-    areas.insert(0, "area", [f"{k:05d}" for k in range(1, _AREAS + 1)])
-    areas = areas.assign(income=random.normal(size=_AREAS).round(2), market_size=random.integers(60, 200, _AREAS))
-    centre = np.arange(count) >= _HOSPITALS
+def simulate_region(
+    hospitals: int = 12, centres: int = 20, places: int = 90, years: int = 6, seed: int = 3
+) -> dict[str, pd.DataFrame]:
+    random, count = np.random.default_rng(seed), hospitals + centres
+    areas = scatter(random, places, 80)
+    areas.insert(0, "area", [f"{k:05d}" for k in range(1, places + 1)])
+    areas = areas.assign(income=random.normal(size=places).round(2), market_size=random.integers(60, 200, places))
+    centre = np.arange(count) >= hospitals
     sites = scatter(random, count, 75).assign(centre=centre * 1)
-    sites.insert(
-        0, "facility", [f"H{k + 1:02d}" for k in range(_HOSPITALS)] + [f"C{k + 1:02d}" for k in range(_CENTRES)]
-    )
-    sites["name"] = [f"{p} Hospital" for p in _PLACES[:_HOSPITALS]] + [f"{p} Surgery Centre" for p in _PLACES[::-1]]
-    west_to_east = sites["lon"][:_HOSPITALS].rank().to_numpy()
+    sites.insert(0, "facility", [f"H{k + 1:02d}" for k in range(hospitals)] + [f"C{k + 1:02d}" for k in range(centres)])
+    sites["name"] = [f"{p} Hospital" for p in _PLACES[:hospitals]] + [
+        f"{p} Surgery Centre" for p in _PLACES[::-1][:centres]
+    ]
+    west_to_east = sites["lon"][:hospitals].rank().to_numpy()
     systems = np.select([west_to_east <= 3, west_to_east <= 5], ["Western Health", "Valley Care"], "")
-    sites["system"] = np.append(systems, [""] * _CENTRES)
+    sites["system"] = np.append(systems, [""] * centres)
     owner = np.where(sites["system"] == "", sites["facility"], sites["system"])
 
     income, size = areas[["income"]].to_numpy(), areas["market_size"].to_numpy()
@@ -85,13 +91,13 @@ def simulate_region(seed: int = 3) -> dict[str, pd.DataFrame]:
         centre, 0, 0.4 * quality + 0.05 * random.normal(size=count)
     )  # the better hospitals draw the sicker
     severity[~centre] -= severity[~centre].mean()
-    lasting, home = np.where(centre, -0.7, 0.9) + 0.2 * random.normal(size=count), np.repeat(np.arange(_AREAS), size)
+    lasting, home = np.where(centre, -0.7, 0.9) + 0.2 * random.normal(size=count), np.repeat(np.arange(places), size)
     facilities, admissions = [], []
-    for year in _YEARS:
+    for year in range(2019, 2019 + years):
         phase_in = random.random(count).round(2)
         rate = (1 + 2 * phase_in + 0.2 * random.normal(size=count)).round(2)
         worth = lasting + PASS_THROUGH * rate + 0.08 * random.normal(size=count)
-        active = _entry(base, size, _offers(base, size, worth, owner), MARKUP * rate, random)
+        active = _entry(base, size, _offers(base, size, worth, owner), MARKUP * rate, centre, random)
         offered = np.full(count, -np.inf)
         offered[active] = _offers(base[:, active], size, worth[active], owner[active])
         rating, unobserved = (3 * quality + 0.4 * random.normal(size=count)).round(2), 0.1 * random.normal(size=count)
