@@ -6,6 +6,7 @@
 import dataclasses
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import typer.main
@@ -14,6 +15,18 @@ from caremarket.cli.commands import app
 from caremarket.registry import registry
 from caremarket.study.spec import Comparison, Scenario, Settings
 from caremarket.tables.reader import ReadOptions
+
+# Members that the core's stages use among themselves.
+INTERNAL = re.compile(
+    r"caremarket\.(Scope|Choices)\.(adjusted|column|level|lift|origin|require|weights)\b"
+    r"|caremarket\.Estimator\.(profile|settings|upstream|with_upstream)\b"
+    r"|caremarket\.Design\.(categories|definitions)\b"
+    r"|caremarket\.Market\.(fingerprint|of_segments|require)\b"
+    r"|caremarket\.Fit\.(imputed|parts)\b"
+    r"|caremarket\.Contrast\.(cache|ownership_only)\b"
+    r"|caremarket\.(Clone|Close|Merge|Open|Scale|Set|Shift)\."
+    r"|caremarket\.choice\.ChoiceProblem\.at_zero"
+)
 
 
 def arguments(function):
@@ -42,7 +55,7 @@ def interface():
             is_function = inspect.isfunction(getattr(value, "py_func", value))
             yield f"{label}({arguments(value)})" if is_function else label
             if inspect.isclass(value) and value.__module__.startswith("caremarket"):
-                yield from members(label, value)
+                yield from (line for line in members(label, value) if not INTERNAL.match(line))
     for kind in ("estimators", "changes", "metrics", "readers"):
         for name, entry in registry().entries(kind).items():
             if entry.origin == "caremarket":

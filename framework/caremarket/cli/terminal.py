@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 out = Console(highlight=False, markup=False, emoji=False)
 err = Console(stderr=True, highlight=False, markup=False, emoji=False)
 _QUIET_SECONDS = 15
+_PLAIN = str.maketrans({"−": "-", "“": '"', "”": '"', "×": "x", "→": "->"})
 
 
 def say(text: str, style: str = "", console: Console = out) -> None:
+    text = text if console.encoding.startswith("utf") else text.translate(_PLAIN)
     printable = text.encode(console.encoding, "replace").decode(console.encoding)
     console.print(Text(printable, style), soft_wrap=True)
 

@@ -63,6 +63,10 @@ class Solver:
         """Raise CannotAnswer if the scenario is beyond the model."""
         edit, demand = self.edit(self.fit), demand_of(self.fit)
         model: Demand | Response = self.fit.response or demand
+        try:
+            model.check(edit.before, edit.after)
+        except InputError as error:
+            raise CannotAnswer(str(error).rstrip(".")) from None
         changed, usable = set(edit.after.changed_from(edit.before)), model.responds_to(edit.before)
         if changed & {"lat", "lon"}:
             if not uses_coordinates(edit.before._data):
@@ -77,7 +81,6 @@ class Solver:
                 raise CannotAnswer(
                     f"{listing(edit.before.facility_ids[shut])} did not operate, and the model has no entry"
                 )
-        model.check(edit.before, edit.after)
 
     def _state(self, fit: Fit, market: Market, baseline: Market, lasting: bool) -> State:
         demand, equilibrium, shift, presence = demand_of(fit), None, None, None
