@@ -49,4 +49,4 @@ def risk_points(quality: Quality, market: Market, draws: int) -> pd.DataFrame:
     drawn = [points(model) for index in range(draws) if (model := quality.draw(index))]
     lower, upper = interval(estimate, np.array(drawn))
     table = pd.DataFrame({"facility": market.facility_ids, "estimate": estimate, "lower": lower, "upper": upper})
-    return table.dropna(subset="estimate").assign(rank=lambda rows: rows["estimate"].round(10).rank())
+    return table.dropna(subset="estimate").assign(rank=lambda rows: rows["estimate"].round(10).rank(method="min"))

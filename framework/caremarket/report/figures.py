@@ -128,7 +128,7 @@ class Figures:
             axes.axhline(0, color="#777777", linewidth=0.7)
             axes.set(title=model, xlabel="Facilities, from lowest to highest risk")
             axes.yaxis.set_major_formatter(_TICKS)
-        grid[0].set_ylabel(label)
+        grid[0].set_ylabel(textwrap.fill(label, 34))
         return figure
 
     def ranks(self, ranks: pd.DataFrame, name: Callable[[str], str]) -> Figure:

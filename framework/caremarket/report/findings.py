@@ -21,14 +21,15 @@ def differ(rows: pd.DataFrame) -> bool:
 
 
 def _across(rows: pd.DataFrame, values: pd.Series, sign: bool = False, share: bool = False, unit: str = "") -> str:
-    """The range over models, and whether it is more than sampling error."""
+    """The range over models, and how it stands to sampling error."""
     text = span(values, sign, share) + unit
-    if len(rows) == 1 or " to " not in text:
-        return text
+    doubt = ", which is within sampling error of zero" * bool(((rows["lower"] < 0) & (rows["upper"] > 0)).all())
+    if len(rows) == 1 or " to " not in span(values, sign, share):
+        return text + doubt
     if not differ(rows):
-        return f"{text} (the models' intervals overlap)"
+        return f"{text} across the models{doubt or ', whose intervals overlap'}"
     low, high = rows.loc[values.idxmin(), "model"], rows.loc[values.idxmax(), "model"]
-    return f"{text} (from {quoted(low)} to {quoted(high)}, a gap beyond sampling error)"
+    return f"{text}, from {quoted(low)} to {quoted(high)}; the models differ by more than sampling error"
 
 
 def _scenario(view: View, name: str) -> Iterator[str]:
@@ -74,6 +75,12 @@ def _health(results: Results) -> Iterator[str]:
         yield "The model converged." if len(results.fits) == 1 else f"All {len(results.fits)} models converged."
     if doubtful:
         yield f"A diagnostic calls for care with {quoted(*doubtful)}: see Models."
+    gone, kept = (
+        results.market.left_out["patients"].sum(),
+        sum(part.volumes.sum() for part in results.market.segments.values()),
+    )
+    if gone > 0.05 * (gone + kept) and not results.mask.is_small(gone):
+        yield f"{percent(gone / (gone + kept))} of the admissions are not in the sample: see Sample."
     for name in results.effects:
         if failed := [message.model for message in results.scenario_messages(name) if message.kind == "failed"]:
             yield f"The scenario {name} failed under {quoted(*dict.fromkeys(failed))}."
@@ -83,7 +90,7 @@ def ranks(view: View) -> pd.DataFrame:
     """Facilities by Quality models, ranked among the facilities that every model has."""
     risk = view.table("risk")
     return (
-        risk.pivot_table("estimate", "facility", "model", sort=False).dropna().round(10).rank()
+        risk.pivot_table("estimate", "facility", "model", sort=False).dropna().round(10).rank(method="min")
         if len(risk)
         else pd.DataFrame()
     )

@@ -38,6 +38,7 @@ def scenarios(results: Results) -> Section | None:
             for (kind, text), models in results.grouped_messages(name).items()
         ]
     lead = "Each figure is a change from the model's own baseline, with its 95% sampling interval below it."
+    lead += " Utility has another scale in each model, so compare surplus in km, and willingness to pay in per cent."
     return Section("Scenarios", [lead, *blocks], 20) if blocks else None
 
 
@@ -90,8 +91,9 @@ def _side_by_side(totals: pd.DataFrame) -> pd.DataFrame:
     """A row for each model and a column for each metric, and below them how far the models are apart."""
     shown = by_model(totals, "metric", "Model", metric_label, sign=True).set_index("Model").T
     groups = totals.assign(width=totals["upper"] - totals["lower"]).groupby("metric", sort=False)
+    spread = groups["change"].max() - groups["change"].min()
     summary = {
-        "Spread of methods\nhighest less lowest": (groups["change"].max() - groups["change"].min()).map(number),
+        "Spread of methods\nhighest less lowest": spread.mask(spread.index.str.fullmatch(r"surplus|wtp.*")).map(number),
         "Sampling interval\nmedian width": groups["width"].median().map(number),
         "Baseline": groups["baseline"].agg(_baseline),
     }

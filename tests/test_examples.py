@@ -1,0 +1,48 @@
+"""Each example runs as its README says, and shows what its study file promises."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import caremarket as cm
+
+pytestmark = pytest.mark.slow
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(name, folder):
+    subprocess.run([sys.executable, EXAMPLES / name / "simulate.py", folder], check=True)
+    results = cm.run(folder / "study.toml", folder / "results")
+    assert not results.problems
+    assert "The report&#39;s section" not in (folder / "results" / "report.html").read_text(encoding="utf-8")
+    return results
+
+
+def totals(results, column="change"):
+    return (
+        results.tidy("scenarios")
+        .query("facility == ''")
+        .set_index(["scenario", "model", "metric"])[column]
+        .sort_index()
+    )
+
+
+def test_congestion(tmp_path):
+    results = run("congestion", tmp_path)
+    assert totals(results)["cloning", "standard", "mean(quality)"] == pytest.approx(0, abs=1e-9)
+    assert totals(results, "lower")["cloning", "congested", "mean(quality)"] > 0
+
+
+def test_mixed(tmp_path):
+    results = run("mixed", tmp_path)
+    assert totals(results)["merger", "demand", "surplus"] == 0
+    assert totals(results, "upper")["merger", "supply", "surplus"] < 0
+
+
+def test_python_walk_through():
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / "python" / "walk_through.py"], capture_output=True, text=True, check=True
+    )
+    assert "adverse_outcomes(probit)" in done.stdout and "held_out" in done.stdout
