@@ -1,0 +1,99 @@
+"""The Demands: a mixed logit on the people at risk, and its nested form.
+
+With nests, at each node of the tastes and with I_g = ln Σ_{k in g} exp(v_k / (1 - ρ)),
+
+    P_j = P_j|g · P_g,      P_j|g = exp(v_j / (1 - ρ) - I_g),      P_g = exp((1 - ρ) I_g) / (1 + Σ_h exp((1 - ρ) I_h))
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+import caremarket as cm
+from caremarket.choice import LogitDemand
+from caremarket_plugins.blp.population import Totals, people_at_risk
+
+
+class ShareDemand(LogitDemand):
+    totals: Totals = None
+
+    def choices(self, market: cm.Market) -> cm.Choices:
+        return people_at_risk(market, self.variables(), self.totals)
+
+
+class NestedShareDemand(cm.Demand):
+    """`logit` holds the utilities, without the facility effects. `nesting` is ρ, and `draws` are of it."""
+
+    logit: ShareDemand
+    nests: str
+    nesting: float
+    draws: np.ndarray
+
+    def variables(self) -> frozenset[str]:
+        own = self.logit.variables() | cm.Formula.parse(f"I({self.nests})").variables()
+        return own | (self.effects.variables() if self.effects else frozenset())
+
+    def choices(self, market: cm.Market) -> cm.Choices:
+        return people_at_risk(market, self.variables(), self.logit.totals)
+
+    def _nest_codes(self, choices: cm.Choices) -> np.ndarray:
+        codes = np.zeros(choices.n_facilities, dtype=np.int64)
+        codes[choices.offered] = pd.factorize(choices.market.facility_scope(choices.offered).labels(self.nests))[0]
+        return codes
+
+    def _by_node(
+        self, choices: cm.Choices, shift: np.ndarray
+    ) -> Iterator[tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each node's mass, probabilities, probabilities within the nest, and surplus."""
+        key = ("nests", self.nests)
+        if key not in choices.cache:
+            codes = self._nest_codes(choices)
+            cells = choices.row.astype(np.int64) * (codes.max() + 1) + codes[choices.facility]
+            _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+            choices.cache[key] = cell, choices.row[first]
+        cell, row = choices.cache[key]
+        base = self.logit.utilities(choices, shift + self.effects.of(choices.market) if self.effects else shift)
+        mass, terms, values = np.ones(1), np.empty((choices.size, 0)), np.empty((0, 1))
+        if tastes := self.logit.tastes:
+            mass, values = tastes.mass, tastes.split(self.logit.coefficients)[1]
+            terms = self.logit.utility.matrix(choices)[:, tastes.columns]
+        for weight, taste in zip(mass, values.T, strict=True):
+            within, inclusive = _softmax((base + terms @ taste) / (1 - self.nesting), cell, len(row), -np.inf)
+            across, surplus = _softmax((1 - self.nesting) * inclusive, row, choices.n_rows, 0.0)
+            yield weight, within * across[cell], within, surplus
+
+    def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
+        probability, surplus = np.zeros(choices.size), np.zeros(choices.n_rows)
+        for mass, p, _, value in self._by_node(choices, shift):
+            probability += mass * p
+            surplus += mass * value
+        return cm.Prediction(probability, surplus)
+
+    def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
+        """∂P_k/∂u_j = P_k ((1[k = j] - ρ 1[same nest] P_j|g) / (1 - ρ) - P_j)."""
+        codes, matrix = self._nest_codes(choices), np.zeros((choices.n_facilities,) * 2)
+        together = self.nesting * (codes[:, None] == codes)
+        for mass, p, within, _ in self._by_node(choices, shift):
+            own = np.diag(choices.volumes(p)) - together * choices.cross(p, within)
+            matrix += mass * (own / (1 - self.nesting) - choices.cross(p, p))
+        return matrix
+
+    def draw(self, index: int) -> Self | None:
+        logit, effects = self.logit.draw(index), self.effects and self.effects.draw(index)
+        if logit is None or (self.effects and not effects):
+            return None
+        return self.replace(logit=logit, effects=effects, nesting=float(self.draws[index]))
+
+
+def _softmax(values: np.ndarray, group: np.ndarray, count: int, other: float) -> tuple[np.ndarray, np.ndarray]:
+    """Logit probabilities and log sums in groups that each have one more option, of utility `other`."""
+    top = np.full(count, max(other, -1e300))
+    np.maximum.at(top, group, values)
+    weights = np.exp(values - top[group])
+    total = np.bincount(group, weights, count) + np.exp(other - top)
+    with np.errstate(divide="ignore"):
+        return weights / np.maximum(total, 1e-300)[group], top + np.log(total)

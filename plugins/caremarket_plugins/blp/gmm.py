@@ -1,0 +1,121 @@
+"""GMM by Gauss-Newton: minimise r(θ)'r(θ), where r are the moments' errors, weighted to have about unit variance.
+
+Each step solves the linearised problem within the bounds. The search has converged when that step promises a gain
+under the tolerance, which puts θ within √tolerance standard errors of the minimum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+
+import caremarket as cm
+from caremarket.numerics import progress
+from caremarket_adapters.pyblp import Evaluation, ShareModel
+from caremarket_plugins.blp.specification import bounds
+
+Errors = Callable[[Evaluation], tuple[np.ndarray, np.ndarray]]
+"""r at a point, and its derivative."""
+
+
+class Problem(Protocol):
+    model: ShareModel
+
+    def solve(self, theta: np.ndarray, near: Evaluation) -> Evaluation: ...
+
+    def differentiate(self, point: Evaluation) -> Evaluation: ...
+
+
+class Minimum(NamedTuple):
+    point: Evaluation
+    converged: bool
+    iterations: int
+
+
+def evaluate(problem: Problem, near: Evaluation) -> Evaluation:
+    """The point of another problem, or a guess, solved and differentiated in this one."""
+    return problem.differentiate(require_inverted(problem.solve(near.theta, near)))
+
+
+def require_inverted(point: Evaluation) -> Evaluation:
+    if not point.inverted:
+        raise cm.EstimationError(
+            "The share inversion failed: no mean utilities reproduce the volumes. Some facilities may have as many "
+            "admissions as there are people in their reach. Raise the market size, or widen [choice_set]."
+        )
+    return point
+
+
+@dataclass(frozen=True)
+class Search:
+    """`unit` is each parameter's natural size."""
+
+    unit: np.ndarray
+    max_iterations: int
+
+    def minimise(
+        self,
+        problem: Problem,
+        errors: Errors,
+        point: Evaluation,
+        tolerance: float = 1e-5,
+        reuse: float = 0.0,
+        borrowed: bool = False,
+    ) -> Minimum:
+        """Start from a differentiated point. Derivatives are kept until θ has moved by the fraction `reuse`.
+
+        `borrowed` says that the first derivatives are those of a similar problem.
+        """
+        if not len(point.theta):
+            return Minimum(point, True, 0)
+        lower, upper = bounds(problem.model, self.unit)
+        anchor = point.theta.copy() if borrowed else point.theta
+
+        def proposal(at: Evaluation) -> tuple[np.ndarray, float, float]:
+            r, slopes = errors(at)
+            room = (lower - at.theta) / self.unit, (upper - at.theta) / self.unit
+            step = optimize.lsq_linear(slopes * self.unit, -r, room, method="bvls", tol=1e-14).x * self.unit
+            change = slopes @ step
+            return step, float(-change @ (2 * r + change)), float(r @ r)
+
+        with progress("Matching moments") as advance:
+            for iteration in range(self.max_iterations + 1):
+                step, gain, cost = proposal(point)
+                if gain <= tolerance or iteration == self.max_iterations:
+                    break
+                size, stale = np.abs(point.theta) + self.unit, anchor is not point.theta
+                length = min(1.0, 1 / np.abs(step / size).max())
+                for _ in range(3 if stale else 12):
+                    trial = problem.solve(np.clip(point.theta + length * step, lower, upper), point)
+                    if trial.inverted and np.isfinite(trial.moments).all():
+                        _, left, reached = proposal(trial)
+                        if cost - reached > 0.25 * length * gain or (stale and left < 0.5 * gain):
+                            point = trial
+                            break
+                    length *= 0.4
+                else:
+                    if not stale:
+                        break
+                if point is not trial or np.abs((point.theta - anchor) / size).max() >= reuse:
+                    point, anchor = problem.differentiate(point), point.theta
+                advance(1)
+        return Minimum(point, gain <= tolerance, iteration)
+
+    def require_identified(self, model: ShareModel, slopes: np.ndarray, remedy: str) -> None:
+        """Raise an EstimationError that names the parameters which can move without changing any moment."""
+        if not slopes.shape[1]:
+            return
+        scaled = np.vstack([slopes * self.unit, np.zeros((slopes.shape[1],) * 2)])
+        size = np.linalg.norm(scaled, axis=0)
+        flat = size < max(1e-3, 1e-6 * size.max())
+        _, values, vectors = np.linalg.svd(scaled / np.where(flat, np.inf, size), full_matrices=False)
+        free = flat | (np.linalg.norm(vectors[values < 1e-5], axis=0) > 0.05)
+        if free.any():
+            named = cm.listing(
+                f"'{term}' ({block})" for (block, term), bad in zip(model.labels, free, strict=True) if bad
+            )
+            raise cm.EstimationError(f"The moments do not identify {named}. {remedy}")

@@ -1,0 +1,140 @@
+"""From the options to a ShareModel, and from its parameters to a Demand.
+
+A random taste for a facility's own trait, or for the outside option, has its mean in the facility effects. It is a
+column of the utility whose coefficient stays at zero.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+import caremarket as cm
+from caremarket.choice import Tastes, Utility
+from caremarket.numerics import normal_nodes
+from caremarket_adapters.pyblp import Evaluation, ShareModel
+from caremarket_plugins.blp import ShareOptions
+from caremarket_plugins.blp.demand import NestedShareDemand, ShareDemand
+from caremarket_plugins.blp.population import Totals, people_at_risk
+
+LARGEST_NESTING = 0.95
+
+
+def build_model(options: ShareOptions, market: cm.Market, nests: str | None = None) -> tuple[ShareModel, list[str]]:
+    """The model, and warnings about what it leaves out."""
+    choices, warnings = people_at_risk(market, options.variables(), options.totals), []
+    if (empty := market.is_open & (market.volumes == 0)).any():
+        sites = zip(market.facility_ids[empty], market.facility_periods[empty], strict=True)
+        named = cm.listing(f"{facility} ({period})" if period else facility for facility, period in sites)
+        warnings.append(f"Zero shares, and so no finite mean utility: {named}. The model sends nobody there.")
+        choices = choices.select(~empty[choices.facility])
+    if options.totals is not None:
+        areas = choices.market.areas
+        lost = (areas["population"] > 0).to_numpy() & (np.bincount(choices.area, minlength=len(areas)) == 0)
+        if lost.any():
+            raise cm.InputError(
+                f"The areas {cm.listing(areas['area'][lost].unique())} have a population but no coordinates. Add them."
+            )
+
+    stated = [term for term in _terms(options.utility, "utility") if term]
+    tastes = {name: _one_term(name) for name in options.random if name != "outside"}
+    added = {key: term for term in tastes.values() if (key := frozenset(term)) not in map(frozenset, stated)}
+    for name, term in tastes.items():
+        if frozenset(term) in added and any(market.level(v) != "facility" for v in cm.Formula.parse(name).variables()):
+            raise cm.InputError(f"random: '{name}' is not a term of utility, so its taste has no mean. Add it there.")
+    inside = cm.Design.fit([*stated, *added.values()], choices, absorbed=["facility"])
+    staying = [term for term in _terms(options.outside, "outside") if term]
+    constant = "outside" in options.random
+    outside = cm.Design.fit(staying, choices.by_row, constant=constant, absorbed=[] if constant else ["constant"])
+    keys = [frozenset(factor for factor, _ in recipe) for recipe in inside.recipes]
+    random: list[int] = []
+    for name in options.random:
+        found = [len(keys)] if name == "outside" else [k for k, key in enumerate(keys) if key == set(tastes[name])]
+        random += [k for k in found if k not in random]
+    means = [k for k, key in enumerate(keys) if key not in added]
+    means += range(len(keys) + constant, len(keys) + len(outside.names))
+    utility = Utility(inside=inside, outside=outside)
+    columns = np.array(means, dtype=int), np.array(random, dtype=int)
+    nodes = quadrature(options.draws, len(random), options.seed)
+    return ShareModel(choices, market.volumes, utility, *columns, *nodes, nests), warnings
+
+
+def _terms(formula: str | None, option: str) -> tuple[tuple[str, ...], ...]:
+    parsed = cm.Formula.parse(formula or "0")
+    if parsed.response or parsed.endogenous:
+        raise cm.InputError(f"{option}: '{formula}' cannot have a ~. Instruments belong in mean_utility.")
+    return parsed.terms
+
+
+def _one_term(text: str) -> tuple[str, ...]:
+    terms = _terms(text, "random")
+    if len(terms) != 1 or not terms[0]:
+        raise cm.InputError(f"random: '{text}' is not one term. List each by itself; the constant is \"outside\".")
+    return terms[0]
+
+
+def quadrature(draws: int, tastes: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and their probabilities: Gauss-Hermite for one or two tastes, and scrambled Sobol points for more."""
+    if tastes > 2:
+        return normal_nodes(draws, tastes, seed), np.full(draws, 1 / draws)
+    if tastes == 0:
+        return np.empty((1, 0)), np.ones(1)
+    points, weights = np.polynomial.hermite_e.hermegauss(min(max(int(draws ** (1 / tastes)), 3), 256))
+    nodes = np.array(list(itertools.product(points, repeat=tastes)))
+    mass = np.prod(list(itertools.product(weights / weights.sum(), repeat=tastes)), axis=1)
+    kept = mass > 1e-7
+    return nodes[kept], mass[kept] / mass[kept].sum()
+
+
+def with_draws(model: ShareModel, draws: int, seed: int) -> ShareModel:
+    nodes, mass = quadrature(draws, len(model.random), seed)
+    return replace(model, nodes=nodes, mass=mass)
+
+
+def units(model: ShareModel) -> np.ndarray:
+    """For each parameter, a change that moves utilities by about 1."""
+    matrix = model.utility.matrix(model.choices)
+    spread = np.array([column.std() if np.ptp(column) else 1.0 for column in matrix.T])
+    return np.concatenate([1 / spread[model.means], spread[model.random] ** -2.0, [0.3] * bool(model.nests)])
+
+
+def bounds(model: ShareModel, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.full(len(unit), -np.inf), np.full(len(unit), np.inf)
+    lower[model.variances] = 1e-4 * unit[model.variances]
+    if model.nests:
+        lower[-1], upper[-1] = 0.0, LARGEST_NESTING
+    return lower, upper
+
+
+def first_guess(model: ShareModel, theta: np.ndarray, delta: np.ndarray | None = None) -> Evaluation:
+    """A point from which to start an inversion: by default, the mean utilities of a logit without any terms."""
+    if delta is None:
+        delta = np.zeros(len(model.volumes))
+        for rows, sites in model.by_period():
+            delta[sites] = np.log(
+                model.volumes[sites] / (model.choices.weight[rows].sum() - model.volumes[sites].sum())
+            )
+    return Evaluation(theta, delta, np.empty(0), False, np.zeros((len(delta), len(theta))), np.empty((0, len(theta))))
+
+
+def demand_at(
+    model: ShareModel, theta: np.ndarray, draws: np.ndarray | None = None, totals: Totals = None
+) -> ShareDemand | NestedShareDemand:
+    """The Demand without its facility effects. `draws` are of θ, in rows."""
+    stacked = theta[None] if draws is None else np.vstack([theta, draws])
+    coefficients = np.zeros((len(stacked), len(model.utility.names)))
+    coefficients[:, model.means] = stacked[:, : len(model.means)]
+    tastes, sd = None, np.sqrt(stacked[:, model.variances])
+    if len(model.random):
+        normal = np.zeros(len(model.random))
+        tastes = Tastes(columns=model.random, sign=normal, sd=sd[0], nodes=model.nodes, mass=model.mass, draws=sd[1:])
+    logit = ShareDemand(
+        utility=model.utility, coefficients=coefficients[0], draws=coefficients[1:], tastes=tastes, outside=True,
+        totals=totals,
+    )  # fmt: skip
+    if not model.nests:
+        return logit
+    nesting = stacked[:, -1]
+    return NestedShareDemand(logit=logit, nests=model.nests, nesting=float(nesting[0]), draws=nesting[1:], outside=True)
