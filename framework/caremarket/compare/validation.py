@@ -56,7 +56,7 @@ def _score(fit: Fit, market: Market, counts: np.ndarray) -> tuple[np.ndarray, np
     p = State(demand, choices, np.zeros(choices.n_facilities)).probability
     inside = choices.spread(choices.sum_rows(p))
     p = np.divide(p, inside, out=np.zeros(len(p)), where=inside > 0)
-    admitted = (market._data.chosen >= 0) & (counts > 0)
+    admitted = np.flatnonzero((market._data.chosen >= 0) & (counts > 0))  # a Demand's own market size adds rows
     count, pair, row = counts[admitted], choices.member_pairs[admitted], choices.members[admitted]
     chance = np.append(p, 0.0)[pair]
     log = np.log(np.where(chance > 0, chance, _FLOOR))

@@ -211,5 +211,6 @@ class Fit(Record):
 
 
 def _last_row(choices: Any, values: np.ndarray) -> pd.Series:
-    pairs = slice(*choices.offsets[choices.members[-1] :][:2])
+    added = np.flatnonzero(choices.market._data.chosen >= 0)[-1]  # a Demand's own market size adds rows after it
+    pairs = slice(*choices.offsets[choices.members[added] :][:2])
     return pd.Series(values[pairs], index=choices.market.facility_ids[choices.facility[pairs]])
