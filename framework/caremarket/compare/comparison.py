@@ -17,9 +17,9 @@ from caremarket.errors import CaremarketError, InputError, suggest
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.labels import stack
 from caremarket.market.market import Market
+from caremarket.numerics.matrices import DRAWS
 from caremarket.options import as_id
 
-_MOST_DRAWS = 40
 _COLUMNS = {
     "comparison": ["model", "measure", "term", "target", "estimate", "lower", "upper", "period", "segment"],
     "risk": ["model", "facility", "estimate", "lower", "upper", "rank", "period", "segment"],
@@ -60,7 +60,7 @@ def compare(
     variables: Sequence[str] | None = None,
     folds: int = 0,
     backtest: str | int | None = None,
-    draws: int = 200,
+    draws: int | None = None,
     seed: int = 0,
 ) -> Comparison:
     """Set models side by side in common units, in the market's last period. A Response stands for its Demand.
@@ -104,7 +104,7 @@ def compare_fits(
     folds: int,
     backtest: str | None,
     models: Sequence[str] | None,
-    draws: int,
+    draws: int | None,
     seed: int,
     explain: Callable[[Exception], str] | None = None,
     responses: bool = False,
@@ -121,7 +121,7 @@ def compare_fits(
                 traits |= set(facility_traits(fit, part))
         for name, fit in demands.items():
             with found.attempt(name, "comparison in common units", "note", **keys) as add:
-                table, notes = common_units(fit, part, sorted(traits), min(draws, _MOST_DRAWS))
+                table, notes = common_units(fit, part, sorted(traits), draws)
                 add("comparison", table)
                 found.messages += [Message(name, "note", note) for note in notes]
             if part.has_distances:
@@ -130,7 +130,7 @@ def compare_fits(
         for name, fit in own.items():
             if fit.quality:
                 with found.attempt(name, "points of risk", "note", **keys) as add:
-                    add("risk", risk_points(fit.quality, fit.prepare(part), draws))
+                    add("risk", risk_points(fit.quality, fit.prepare(part), DRAWS if draws is None else draws))
         tested = {name: fit.replace(_estimator=fits[name]._estimator) for name, fit in own.items() if fit.demand}
         _validate(
             found,

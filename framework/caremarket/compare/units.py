@@ -23,6 +23,7 @@ from caremarket.estimation.fit import Fit
 from caremarket.estimation.labels import stack
 from caremarket.market.market import Market
 
+_MOST_DRAWS = 40
 _MOST_FOR_ELASTICITIES = 1500  # facilities; the matrix of derivatives is worked out at every draw
 
 
@@ -59,7 +60,9 @@ def _diversion(contrast: Contrast) -> Iterator[Measure]:
             yield Measure("comparison", keys, found.value)
 
 
-def common_units(fit: Fit, market: Market, variables: Sequence[str], draws: int) -> tuple[pd.DataFrame, list[str]]:
+def common_units(
+    fit: Fit, market: Market, variables: Sequence[str], draws: int | None
+) -> tuple[pd.DataFrame, list[str]]:
     """One model's rows for one period's market, and notes on what it cannot give."""
     prepared = fit.prepare(market)
     usable, choices = demand_of(fit).responds_to(prepared), prepared.choices()
@@ -71,7 +74,9 @@ def common_units(fit: Fit, market: Market, variables: Sequence[str], draws: int)
                 metrics.append((Metric("willingness_to_travel", _travel), (variable,)))
             if not np.isin(values[~pd.isna(values)], (0, 1)).all():
                 metrics.append((Metric("elasticity", _elasticity), (variable,)))
-    tables, contrast = Solver(market, [], fit, metrics).run(draws, f"Comparing {fit.name}")
+    tables, contrast = Solver(market, [], fit, metrics).run(
+        draws and min(draws, _MOST_DRAWS), f"Comparing {fit.name}", _MOST_DRAWS
+    )
     return stack(tables.get("comparison", [])), list(dict.fromkeys(contrast.notes))
 
 

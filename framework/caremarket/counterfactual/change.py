@@ -18,7 +18,8 @@ class Change(Options):
 
     name: ClassVar[str]
 
-    def __init__(self, first: Any = None, /, **options: Any) -> None:
+    def __init__(self, first: Any = None, /, *more: Any, **options: Any) -> None:
+        first = (first, *more) if more else first
         super().__init__(**({} if first is None else {next(iter(type(self).model_fields)): first}), **options)
 
     def apply(self, market: Market) -> Market:

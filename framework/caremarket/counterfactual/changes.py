@@ -116,10 +116,10 @@ class Clone(Selective):
     where: ExpressionText | None = None
     """An expression of facility variables that picks the facilities."""
 
-    def __init__(self, first: Any = None, /, **options: Any) -> None:
+    def __init__(self, first: Any = None, /, *more: Any, **options: Any) -> None:
         if isinstance(first, bool | dict) and first not in (True, {}):
             raise InputError("clone takes facility ids, or true with a where.")
-        Change.__init__(self, None if isinstance(first, bool | dict) else first, **options)
+        Change.__init__(self, None if isinstance(first, bool | dict) else first, *more, **options)
 
     def apply(self, market: Market) -> Market:
         taken, copies = set(market.facility_ids), []

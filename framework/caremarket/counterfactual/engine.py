@@ -94,14 +94,14 @@ def simulate(
     *,
     period: str | int | None = None,
     metrics: Sequence[str] = (),
-    draws: int = 200,
+    draws: int | None = None,
     one_by_one: str | None = None,
 ) -> Effect:
     """Apply the changes in order, solve the market with and without them, and measure the difference.
 
     Each Demand or Response in `using` answers for itself, and each Quality adds its expected adverse outcomes to every
     answer. `period` defaults to the last. `metrics` adds those that take a variable, such as "elasticity(wait)".
-    `draws` is the most parameter draws for the intervals. `one_by_one` is an expression: the last change is then also
+    `draws` sets the parameter draws of the intervals. `one_by_one` is an expression: the last change is then also
     made to one facility after another, in its ascending order. If no model answers, the first one's reason is raised.
     """
     fits = named_fits(using)
@@ -127,7 +127,7 @@ def answer(
     qualities: Mapping[str, Fit],
     period: str | None,
     metrics: Sequence[str],
-    draws: int,
+    draws: int | None,
     one_by_one: str | None,
     label: str,
     explain: Callable[[Exception], str] | None = None,

@@ -22,9 +22,11 @@ from caremarket.estimation.response import Response
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
 from caremarket.market.reach import uses_coordinates
+from caremarket.numerics.matrices import DRAWS
 from caremarket.numerics.parallel import parallel_map
 
 _ENOUGH_FOR_QUANTILES = 200
+_PAIRS_FOR_ALL_DRAWS = 2_000_000
 _LONGEST_WITH_ZEROS = 1000  # in a national market, nearly every diversion is exactly zero
 
 
@@ -140,11 +142,19 @@ class Solver:
             return None
         return [[_change(measure) for measure in measures] for measures in found]
 
-    def run(self, draws: int, label: str) -> tuple[dict[str, list[pd.DataFrame]], Contrast]:
-        """The rows of each result table, and the contrast at the estimates, with its notes."""
+    def run(self, draws: int | None, label: str, most: int = DRAWS) -> tuple[dict[str, list[pd.DataFrame]], Contrast]:
+        """The rows of each result table, and the contrast at the estimates, with its notes.
+
+        Without `draws`, it takes `most`, or down to a tenth of that in a very large market.
+        """
         self.check()
         contrast = self.contrast(self.fit, self.qualities)
         point = self.measures(self.fit, contrast)
+        if draws is None:
+            draws = max(int(most * min(1, _PAIRS_FOR_ALL_DRAWS / contrast.before.choices.size)), most // 10, 5)
+            contrast.notes.extend(
+                [f"The market is large, so intervals take {draws} draws. Set draws for more."] * (draws < most)
+            )
         count = next((index for index in range(draws) if self.fit.draw(index) is None), draws)
         if draws and not count:
             contrast.notes.append("The model has no parameter draws, so there are no intervals.")

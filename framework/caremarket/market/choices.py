@@ -199,7 +199,10 @@ class Choices(_MarketScope):
         times, plus = (where, 0.0) if relative else (0.0, where)
         edits = [{f"_step_times {variable}": 1 + s * times, f"_step_plus {variable}": s * plus} for s in (step, -step)]
         up, down = (self.on(self.market.with_facilities(**edit)) for edit in edits)
-        if everywhere and self.size < 5_000_000:
+        if (
+            everywhere
+            and self.size * (1 + sum(kept[0] == "nudged" for kept in self.cache if isinstance(kept, tuple))) < 2e7
+        ):
             self.cache[key] = up, down, 2 * step
         return up, down, 2 * step
 

@@ -52,8 +52,8 @@ class Settings(Options):
     """The report's title."""
     seed: int = Field(default=0, ge=0)
     """Seeds every model that has no seed of its own, and the folds."""
-    draws: int = Field(default=200, ge=0)
-    """Parameter draws for the intervals of scenarios and comparisons; 0 for none."""
+    draws: int | None = Field(default=None, ge=0)
+    """Parameter draws for the intervals of scenarios and comparisons: 200, or fewer in a very large market."""
     suppress_below: float | None = Field(default=None, gt=0)
     """Mask observed counts under this in the report and the tables."""
     truth: str | None = None

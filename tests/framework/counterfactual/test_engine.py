@@ -31,7 +31,7 @@ def test_merger_screens_against_their_formulas(market, plain, dense):
     p, n, _ = dense
     s = p.reshape(40, 4, 2).sum(axis=2)
     joint = s[:, 0] + s[:, 1]
-    effect = cm.simulate(market, [cm.Merge(["S1", "S2"])], plain, draws=0)
+    effect = cm.simulate(market, [cm.Merge("S1", "S2")], plain, draws=0)
     assert not metric(effect, "volume").any()
     assert metric(effect, "wtp", "baseline")[""] == pytest.approx(-n @ np.log((1 - s[:, 0]) * (1 - s[:, 1])))
     assert metric(effect, "wtp", "value")[""] == pytest.approx(-n @ np.log(1 - joint))
@@ -111,6 +111,12 @@ def test_scaling_distance_and_shifting_a_patient_trait(simulation, market, plain
     assert metric(cm.simulate(market, [cm.Set({"age": 2})], fit, draws=0), "volume", "value")[
         :8
     ].to_numpy() == pytest.approx(n @ p)
+
+
+def test_a_large_market_takes_fewer_draws_unless_told(market, plain, monkeypatch):
+    monkeypatch.setattr("caremarket.counterfactual.solver._PAIRS_FOR_ALL_DRAWS", 80)
+    assert "intervals take 50 draws" in cm.simulate(market, [cm.Close("H01")], plain).messages[0].text
+    assert not cm.simulate(market, [cm.Close("H01")], plain, draws=60).messages
 
 
 def test_a_clone_takes_its_originals_effect(market, with_effects):

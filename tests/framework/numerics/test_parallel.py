@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import time
 
 import pytest
@@ -24,6 +26,12 @@ def test_results_are_identical_for_any_number_of_workers(study, tmp_path):
             cm.run(study, tmp_path / str(count))
             assert (os.getpid() in parallel_map(lambda _: os.getpid(), range(4), "")) == (count == 1)
     assert tables(tmp_path / "1") == tables(tmp_path / "2")
+
+
+def test_a_scripts_own_function_reaches_the_workers(tmp_path):
+    script = "import caremarket as cm\nfrom caremarket.numerics import parallel_map\nwith cm.workers(2):\n"
+    (tmp_path / "script.py").write_text(script + "    print(parallel_map(lambda k: cm.listing([k, k]), range(2), ''))")
+    assert subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True).strip() == "['0, 0', '1, 1']"
 
 
 @pytest.mark.slow
