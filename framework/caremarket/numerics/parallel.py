@@ -14,9 +14,11 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
+import psutil
 from threadpoolctl import threadpool_limits
 
 from caremarket.errors import InputError
+from caremarket.numerics.memory import memory_limit
 from caremarket.progress import progress
 
 Item = TypeVar("Item")
@@ -110,6 +112,9 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item], desc
                     settled = len(results) > 1 or fastest > _WORTH_WORKERS  # the first task may have compiled
                     if count > 1 and settled and len(waiting) > 1 and fastest * len(waiting) > _WORTH_WORKERS:
                         break
+            count = min(
+                count, max(1, int(memory_limit() // psutil.Process().memory_info().rss) - 1)
+            )  # each holds a copy
         if waiting:
             for packed in _scatter(_pack(function), waiting, count, plan.client):
                 batch = cloudpickle.loads(packed)

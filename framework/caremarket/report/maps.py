@@ -52,7 +52,7 @@ def flow_map(sites: pd.DataFrame, areas: pd.DataFrame) -> Figure:
         for target in size[gains & matter].nlargest(15).index:
             width = 0.4 + 6 * size[target] / size[gains].max()
             axes.plot(x[[source, target]], y[[source, target]], color="#0072B2", alpha=0.3, linewidth=width, zorder=1)
-    area = 8 + 420 * size / size.max()
+    area = (8 + 420 * size / size.max()) * min(1, 120 / matter.sum())
     groups = {
         "gains patients": (gains, "#0072B2", "o"),
         "loses patients": (~gains & ~sites["closed"] & (size > 0), "#D55E00", "v"),
