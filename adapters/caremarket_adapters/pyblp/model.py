@@ -114,7 +114,10 @@ class Evaluation:
 
 
 def invert_shares(
-    gap: Callable[[np.ndarray], np.ndarray], slopes: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+    gap: Callable[[np.ndarray], np.ndarray],
+    slopes: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    tolerance: float = 1e-11,
 ) -> Solution:
     """Solve gap(δ) = ln predicted - ln observed = 0 by Newton's method.
 
@@ -124,7 +127,7 @@ def invert_shares(
     for contractions in (0, 20, 200):
         for _ in range(contractions):
             delta = delta - np.nan_to_num(gap(delta), posinf=10.0, neginf=-10.0)
-        solution = solve_newton(gap, slopes, delta, tolerance=1e-11, max_iterations=25)
+        solution = solve_newton(gap, slopes, delta, tolerance, max_iterations=25)
         if solution.converged:
             break
     return solution

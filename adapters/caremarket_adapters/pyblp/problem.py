@@ -91,14 +91,17 @@ class ShareProblem:
             formulations = pyblp.Formulation("0 + prices"), pyblp.Formulation("1")
             demographics = pyblp.Formulation(" + ".join(["0", *names]))
             self._problem = pyblp.Problem(formulations, products, demographics, agents)
-        self._micro = self._micro_moments(moments)
+        # pyblp gives every market the same weight in a micro dataset, whatever its size.
+        size = np.zeros(choices.n_facilities)
+        size[self._facilities] = (sizes / sizes.mean())[of_product]
+        self._micro = self._micro_moments(moments, size[choices.facility])
 
-    def _micro_moments(self, moments: MicroMoments) -> list[Any]:
+    def _micro_moments(self, moments: MicroMoments, size: np.ndarray) -> list[Any]:
         if not moments.names:
             return []
         values, base = moments.values(self.model.choices)
         datasets = {
-            k: pyblp.MicroDataset(f"admissions {k}", 1, functools.partial(self._by_agent, base[k]))
+            k: pyblp.MicroDataset(f"admissions {k}", 1, functools.partial(self._by_agent, base[k] * size))
             for k in set(moments.among)
         }
         parts = [

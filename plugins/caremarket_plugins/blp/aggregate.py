@@ -18,7 +18,7 @@ import caremarket as cm
 from caremarket.numerics import Absorber, check_rank, normal_draws
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, ShareProblem
 from caremarket_plugins.blp import BLP, results
-from caremarket_plugins.blp.gmm import Minimum, Problem, Search, evaluate
+from caremarket_plugins.blp.gmm import Minimum, Problem, Search, evaluate, on_one_blas_thread
 from caremarket_plugins.blp.kernel import KernelProblem
 from caremarket_plugins.blp.specification import build_model, first_guess, units
 from caremarket_plugins.blp.subsample import subsample
@@ -95,6 +95,7 @@ class Conditions:
         return both[:, 0], both[:, 1:]
 
 
+@on_one_blas_thread
 def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
     model, warnings = build_model(options, market, options.nests)
     linear, moments = LinearPart.build(options, market), stated_moments(options, model)
@@ -122,7 +123,7 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
     if sample is not model:
         problem = KernelProblem(model, moments, search.unit)
         point = evaluate(problem, point)
-    best = search.minimise(problem, errors, point, 1e-6)
+    best = search.minimise(problem, errors, point, 1e-10)
     search.require_identified(model, errors(best.point)[1], _REMEDY)
     fit = _inference(options, model, sample, moments, search, errors, best._replace(iterations=steps + best.iterations))
     notes = () if direct else (results.reduction_note(model, sample),)

@@ -8,14 +8,35 @@ With nests, at each node of the tastes and with I_g = ln Σ_{k in g} exp(v_k / (
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.choice import LogitDemand
+from caremarket.choice import LogitDemand, Utility
+from caremarket.numerics import require_memory
 from caremarket_plugins.blp.population import Totals, people_at_risk
+
+
+class LeanUtility(Utility):
+    """A Utility that builds a large matrix one column at a time, so that it never holds two copies."""
+
+    def matrix(self, choices: cm.Choices) -> np.ndarray:
+        if choices.size < 2_000_000 or self.outside is None:
+            return super().matrix(choices)
+        if self not in choices.cache:
+            remedy = "Narrow [choice_set] with radius_km or nearest, or use fewer terms."
+            require_memory(8.0 * choices.size * (len(self.names) + 10), f"{choices.size:,} pairs", remedy)
+            matrix = np.empty((choices.size, len(self.names)), order="F")
+            for k in range(len(self.inside.names)):
+                matrix[:, k] = self.inside.select([k]).matrix(replace(choices))[:, 0]
+            for k, column in enumerate(self.outside.matrix(choices.by_row).T, len(self.inside.names)):
+                matrix[:, k] = choices.spread(-column)
+            matrix.setflags(write=False)
+            choices.cache[self] = matrix
+        return choices.cache[self]
 
 
 class ShareDemand(LogitDemand):

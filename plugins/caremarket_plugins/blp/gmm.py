@@ -6,20 +6,38 @@ under the tolerance, which puts θ within √tolerance standard errors of the mi
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 import caremarket as cm
 from caremarket.numerics import progress
 from caremarket_adapters.pyblp import Evaluation, ShareModel
 from caremarket_plugins.blp.specification import bounds
 
+_ENOUGH = 1e-5  # a gain that counts as convergence where rounding stops the search short of a finer tolerance
+
 Errors = Callable[[Evaluation], tuple[np.ndarray, np.ndarray]]
 """r at a point, and its derivative."""
+
+
+Options = TypeVar("Options")
+
+
+def on_one_blas_thread(fit: Callable[[Options, cm.Market], cm.Fit]) -> Callable[[Options, cm.Market], cm.Fit]:
+    """The matrices are small, so BLAS's threads would only compete with the kernel's, and change the sums' order."""
+
+    @functools.wraps(fit)
+    def limited(options: Options, market: cm.Market) -> cm.Fit:
+        with threadpool_limits(1, "blas"):
+            return fit(options, market)
+
+    return limited
 
 
 class Problem(Protocol):
@@ -89,7 +107,7 @@ class Search:
                     break
                 size, stale = np.abs(point.theta) + self.unit, anchor is not point.theta
                 length = min(1.0, 1 / np.abs(step / size).max())
-                for _ in range(3 if stale else 12):
+                for _ in range(3 if stale or gain < _ENOUGH else 12):
                     trial = problem.solve(np.clip(point.theta + length * step, lower, upper), point)
                     if trial.inverted and np.isfinite(trial.moments).all():
                         _, left, reached = proposal(trial)
@@ -103,7 +121,7 @@ class Search:
                 if point is not trial or np.abs((point.theta - anchor) / size).max() >= reuse:
                     point, anchor = problem.differentiate(point), point.theta
                 advance(1)
-        return Minimum(point, gain <= tolerance, iteration)
+        return Minimum(point, gain <= max(tolerance, _ENOUGH), iteration)
 
     def require_identified(self, model: ShareModel, slopes: np.ndarray, remedy: str) -> None:
         """Raise an EstimationError that names the parameters which can move without changing any moment."""

@@ -11,7 +11,10 @@ and the covariance is that of Σ h under multinomial choices.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import linalg
 
 import caremarket as cm
 from caremarket.choice import LogitDemand
@@ -20,6 +23,19 @@ from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel
 from caremarket_plugins.blp.kernel import KernelProblem
 from caremarket_plugins.blp.specification import demand_at
 from caremarket_plugins.blp.subsample import nearest
+
+
+@dataclass(frozen=True)
+class Match:
+    """The weighted errors of the moments. `root` is the Cholesky factor of their covariance."""
+
+    observed: np.ndarray
+    root: np.ndarray
+
+    def __call__(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        both = np.column_stack([point.moments - self.observed, point.moment_slopes])
+        both = linalg.solve_triangular(self.root, both, lower=True)
+        return both[:, 0], both[:, 1:]
 
 
 def automatic_moments(model: ShareModel, logit: tuple[LogitDemand, np.ndarray] | None = None) -> MicroMoments:

@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 import caremarket as cm
-from caremarket.choice import Tastes, Utility
+from caremarket.choice import Tastes
 from caremarket.numerics import normal_nodes
 from caremarket_adapters.pyblp import Evaluation, ShareModel
 from caremarket_plugins.blp import ShareOptions
-from caremarket_plugins.blp.demand import NestedShareDemand, ShareDemand
+from caremarket_plugins.blp.demand import LeanUtility, NestedShareDemand, ShareDemand
 from caremarket_plugins.blp.population import Totals, people_at_risk
 
 LARGEST_NESTING = 0.95
@@ -55,7 +55,8 @@ def build_model(options: ShareOptions, market: cm.Market, nests: str | None = No
         random += [k for k in found if k not in random]
     means = [k for k, key in enumerate(keys) if key not in added]
     means += range(len(keys) + constant, len(keys) + len(outside.names))
-    utility = Utility(inside=inside, outside=outside)
+    utility = LeanUtility(inside=inside, outside=outside)
+    choices.cache.clear()
     columns = np.array(means, dtype=int), np.array(random, dtype=int)
     nodes = quadrature(options.draws, len(random), options.seed)
     return ShareModel(choices, market.volumes, utility, *columns, *nodes, nests), warnings

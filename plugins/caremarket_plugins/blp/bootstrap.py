@@ -1,0 +1,74 @@
+"""A Bayesian bootstrap of the two-sample model's first stage.
+
+Each person gets an exponential weight, so a cell of n people gets a Gamma(n) one. Unlike resampling, that never leaves
+a facility without patients, and it suits fractional counts. The moments and their weights stay as they were.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import caremarket as cm
+from caremarket.numerics import parallel_map
+from caremarket_adapters.pyblp import Evaluation
+from caremarket_plugins.blp import TwoSample
+from caremarket_plugins.blp.gmm import Minimum, Search
+from caremarket_plugins.blp.kernel import KernelProblem
+from caremarket_plugins.blp.moments import Match
+
+
+def bootstrap_covariance(
+    options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation
+) -> tuple[np.ndarray, int]:
+    """The covariance of θ over the replications, and the number that failed."""
+    replicate = functools.partial(_replicate, options, problem, search, match, point)
+    found = parallel_map(replicate, range(options.bootstrap), "Bootstrap")
+    thetas = np.array([best.point.theta for best in found if best.converged])
+    if len(thetas) < options.bootstrap / 2:
+        raise cm.EstimationError(
+            "Most bootstrap replications did not converge. Simplify the model, or set bootstrap = 0."
+        )
+    return np.atleast_2d(np.cov(thetas.T)), options.bootstrap - len(thetas)
+
+
+def _replicate(
+    options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation, index: int
+) -> Minimum:
+    model, choices = problem.model, problem.model.choices
+    random, taken = np.random.default_rng([options.seed, 3, index]), np.flatnonzero(choices.chosen)
+    matrix, period = model.utility.matrix(choices), pd.factorize(model.row_periods, sort=True)[0]
+    contents = [period, choices.weight, *(choices.sum_rows(column).astype(np.float32) for column in matrix.T)]
+
+    def weighted(counts: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
+        order = np.lexsort([counts, *keys])  # so that the rows' order and the ids' spelling play no part
+        return random.gamma(counts[order])[np.argsort(order)]
+
+    chosen, rows = np.zeros(choices.size), choices.row[taken]
+    keys = [model.volumes[choices.facility[taken]], *matrix[taken].T.astype(np.float32), *(x[rows] for x in contents)]
+    chosen[taken] = weighted(choices.chosen[taken], keys)
+    if options.totals is None:
+        resampled = replace(choices, weight=choices.sum_rows(chosen) + weighted(choices.outside, contents) + 1e-12)
+        resampled.cache.update(choices.cache)
+        choices = resampled
+    else:
+        total = np.bincount(period, choices.weight)
+        stayed = random.gamma(total - np.bincount(period[rows], choices.chosen[taken], len(total)))
+        chosen[taken] *= (total / (stayed + np.bincount(period[rows], chosen[taken], len(total))))[period[rows]]
+    volumes = np.bincount(choices.facility, chosen, choices.n_facilities)
+    again = KernelProblem(
+        replace(model, choices=choices, volumes=volumes),
+        problem.moments,
+        search.unit,
+        problem.loading,
+        problem.latest_slopes(point),
+        problem.tolerance,
+    )
+    start = again.solve(point.theta, point)
+    if not start.inverted:
+        return Minimum(start, False, 0)
+    target = replace(match, observed=problem.moments.means(choices, chosen))
+    return search.minimise(again, target, start, 1e-3, reuse=0.1, borrowed=True)
