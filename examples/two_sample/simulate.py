@@ -1,4 +1,4 @@
-"""Hip replacements with a private sector that the records miss. Each person draws tastes and shocks, and takes the best.
+"""Hip replacements with a private sector that the records miss. Each person draws tastes and shocks.
 
     hospital = quality + mrsa and wait effects + (wait, distance) × tastes + attention + shock
     private  = a level for the year + income and health terms + taste + shock

@@ -20,7 +20,7 @@ from caremarket.numerics import Solution, solve_newton
 
 @dataclass(frozen=True)
 class ShareModel:
-    """`means` and `random` are the columns of `utility` that have a β and a σ. `nodes` are z, with probabilities `mass`.
+    """`means` and `random` are the columns of `utility` that have a β and a σ. `nodes` are z, with weights `mass`.
 
     `volumes` has a number for each facility of the market. Those at zero must be in nobody's `choices`.
     """

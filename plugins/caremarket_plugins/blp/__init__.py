@@ -37,7 +37,7 @@ class ShareOptions(SecondStage):
 
     def variables(self) -> frozenset[str]:
         tastes = [cm.Formula.parse(term).variables() for term in self.random if term != "outside"]
-        return super().variables().union(*tastes, ["population"] * (self.totals is not None))
+        return super().variables().union(*tastes)
 
     def check(self, market: cm.Market) -> None:
         from caremarket_plugins.blp.population import check_population

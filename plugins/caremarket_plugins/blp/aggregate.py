@@ -179,7 +179,8 @@ def _inference(
     fit = _with_all_instruments(options).with_second_stage(fit, market)
 
     # The second stage has the same coefficients, but it cannot know how their errors and those of θ go together.
-    assert fit.demand and fit.demand.effects and (stage := fit.demand.effects.mean_utility)
+    assert fit.demand and fit.demand.effects and fit.demand.effects.mean_utility
+    stage = fit.demand.effects.mean_utility
     order = [count + linear.names.index(name) for name in stage.design.names]
     effects = fit.demand.effects.replace(mean_utility=stage.replace(draws=draws[:, order]))
     error = np.sqrt(np.diag(covariance))[count:]

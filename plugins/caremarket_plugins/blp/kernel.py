@@ -61,7 +61,8 @@ class KernelProblem:
     def solve(self, theta: np.ndarray, near: Evaluation) -> Evaluation:
         """The model at `theta`, with the derivatives of `near`."""
         model, known, demand = self.model, self.known, demand_at(self.model, theta)
-        delta, latest = near.delta_near(theta), {}
+        delta = near.delta_near(theta)
+        latest: dict[str, np.ndarray] = {}
 
         def gap(values: np.ndarray) -> np.ndarray:
             delta[known] = values
@@ -85,7 +86,8 @@ class KernelProblem:
     def _with_known_slopes(self, gap: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[np.ndarray, bool]:
         """∂V/∂δ costs several predictions, so the last one serves, with Anderson's acceleration, while it gains."""
         best, least, error = x, np.inf, np.zeros(len(self.known))
-        images, steps = [], []
+        images: list[np.ndarray] = []
+        steps: list[np.ndarray] = []
         while self._slopes is not None:
             error[self.known] = gap(x)
             if (size := np.abs(error).max()) <= self.tolerance:

@@ -18,6 +18,8 @@ Totals = dict[str, float] | float | None
 
 def _sizes(market: cm.Market, totals: dict[str, float] | float) -> np.ndarray:
     areas = market.areas
+    if areas["area"].nunique() == 1:
+        areas = areas.assign(population=1.0)
     if "population" not in areas or not (areas["population"] > 0).any():
         raise cm.InputError("totals are spread by the areas' population, which is not given. Add that column.")
     if (missing := areas["population"].isna()).any():
@@ -53,7 +55,9 @@ def check_population(market: cm.Market, totals: Totals) -> None:
     else:
         areas = areas.assign(size=_sizes(market, totals))
         people = areas.groupby("period", observed=True)["size"].sum()
-        empty = patients[patients["count"] > 0].merge(areas.loc[areas["population"] == 0, ["area", "period"]])
+        if not (people > 0).all():
+            raise cm.InputError("totals: a period has no people at risk. Give it a positive total and a population.")
+        empty = patients[patients["count"] > 0].merge(areas.loc[areas["size"] == 0, ["area", "period"]])
         if len(empty):
             raise cm.InputError(
                 f"The areas {cm.listing(empty['area'].unique())} have admissions but no population. Correct it."
@@ -61,7 +65,8 @@ def check_population(market: cm.Market, totals: Totals) -> None:
     for period in market.periods:
         admitted, size = market.volumes[market.facility_periods == period].sum(), people.get(period, 0.0)
         if admitted > 0 and admitted >= size * (1 - 1e-9):
+            opening, option = f"In {period} the" if period else "The", "market_size" if totals is None else "totals"
             raise cm.InputError(
-                f"{f'In {period} the' if period else 'The'} {admitted:,.6g} admissions are not under the market size of "
-                f"{size:,.6g}, which leaves nobody to the outside option. Raise {'totals' if totals else 'market_size'}."
+                f"{opening} {admitted:,.6g} admissions are not under the market size of {size:,.6g}, which leaves "
+                f"nobody to the outside option. Raise {option}."
             )

@@ -30,7 +30,7 @@ def build_model(options: ShareOptions, market: cm.Market, nests: str | None = No
         named = cm.listing(f"{facility} ({period})" if period else facility for facility, period in sites)
         warnings.append(f"Zero shares, and so no finite mean utility: {named}. The model sends nobody there.")
         choices = choices.select(~empty[choices.facility])
-    if options.totals is not None:
+    if options.totals is not None and "population" in market.areas:
         areas = choices.market.areas
         lost = (areas["population"] > 0).to_numpy() & (np.bincount(choices.area, minlength=len(areas)) == 0)
         if lost.any():

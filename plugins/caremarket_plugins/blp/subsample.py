@@ -36,14 +36,14 @@ def nearest(choices: cm.Choices) -> tuple[np.ndarray, np.ndarray]:
 def subsample(model: ShareModel, variables: Iterable[str]) -> ShareModel:
     """The model on a raked subsample of its rows, or the model itself if it is small."""
     choices, market = model.choices, model.choices.market
-    wanted = max(ROWS, _PER_FACILITY * np.count_nonzero(model.volumes))
+    wanted = max(ROWS, _PER_FACILITY * int(np.count_nonzero(model.volumes)))
     if choices.n_rows <= 2 * wanted:
         return model
     facility, least = nearest(choices)
     strata = pd.factorize(pd.factorize(model.row_periods)[0] * (choices.n_facilities + 1) + facility)[0]
     traits = [np.log1p(least)]
     for name in sorted(market.expand(variables)):
-        if market.table_of(name) in ("areas", "patients") and name != "population":
+        if market.table_of(name) in ("areas", "patients"):
             column = choices.by_row.evaluate(f"`{name}`")
             traits += [] if column.is_text else [np.nan_to_num(column.values)]
     t = np.array([(x - x.mean()) / x.std() for x in traits if np.ptp(x)]).reshape(-1, choices.n_rows)
