@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from caremarket.report.view import View, views
-from caremarket.report.words import metric_label, number, quoted, span
+from caremarket.report.words import metric_label, number, percent, quoted, span
 
 if TYPE_CHECKING:
     from caremarket.study.results import Results

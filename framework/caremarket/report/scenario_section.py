@@ -69,7 +69,7 @@ def _totals(view: View, table: pd.DataFrame) -> list[Any]:
     totals = totals[(_moves(totals) | asked).groupby(totals["metric"]).transform("any").astype(bool)]
     if totals.empty:
         return [Note(view.titled("No measure of the whole market changes."))]
-    blocks = []
+    blocks: list[Any] = []
     shared = totals.groupby("metric")["model"].transform("size") > 1
     metrics = list(dict.fromkeys(totals["metric"][shared]))
     for part in np.array_split(np.array(metrics, dtype=object), -(-len(metrics) // _MOST_COLUMNS)) if metrics else ():
