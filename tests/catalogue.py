@@ -26,7 +26,13 @@ OPTIONS = {
     "selection": OUTCOME | CHOICE,
     "utility_competition": {"demand": "logit", "payment": "rate", "instruments": "phase_in"},
     "entry_game": {"demand": "logit", "candidates": "centre == 1", "markup": "rate", "fixed_cost": "1"},
-    "quality_investment": {"entry": "entry_game", "quality": "rating", "markup": "rate", "marginal_cost": "1 + rating"},
+    "quality_investment": {
+        "entry": "entry_game",
+        "quality": "rating",
+        "markup": "rate",
+        "unit_cost": "0.5",
+        "marginal_cost": "1 + rating",
+    },
 }
 
 

@@ -5,14 +5,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
-from caremarket.choice import mixed_kernels
+from caremarket.choice import entry_kernels, mixed_kernels
 from caremarket.choice.kernels import by_column, linear_index, logit
 from caremarket.choice.problem import Utility
-from caremarket.estimation.demand import Demand, Prediction
+from caremarket.estimation.demand import Demand, EntrySlopes, Prediction
 from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import over_rows
 from caremarket.records import Record
@@ -123,6 +124,46 @@ class LogitDemand(Demand):
 
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
         return self.slopes(choices, self.utilities(choices, shift), *self.nudge(choices, variable, relative))
+
+    @property
+    def exact_entry(self) -> bool:
+        return True
+
+    def _by_taste(self, choices: Choices, shift: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """For each draw of the tastes, its probability, its tastes and each pair's whole utility."""
+        utilities = self.utilities(choices, shift)
+        if self.tastes is None:
+            yield 1.0, np.empty(0), utilities
+            return
+        terms = self.utility.matrix(choices)[:, self.tastes.columns]
+        for mass, tastes in zip(self.tastes.mass, self.tastes.split(self.coefficients)[1].T, strict=True):
+            yield mass, tastes, utilities + terms @ tastes
+
+    def expected(self, choices: Choices, shift: np.ndarray, presence: np.ndarray) -> Prediction:
+        probability, surplus = np.zeros(choices.size), np.zeros(choices.n_rows)
+        for mass, _, utilities in self._by_taste(choices, shift):
+            one = entry_kernels.if_present(choices, utilities, presence, normal=False)
+            probability += mass * one.probability
+            surplus += mass * one.surplus
+        return Prediction(probability * presence[choices.facility], surplus)
+
+    def volumes_if_present(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, own: float = 0.0
+    ) -> np.ndarray:
+        probability = np.zeros(choices.size)
+        for mass, _, utilities in self._by_taste(choices, shift):
+            probability += mass * entry_kernels.if_present(choices, utilities, presence, False, own).probability
+        return choices.volumes(probability)
+
+    def entry_slopes(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
+    ) -> EntrySlopes:
+        nudge, moved = self.nudge(choices, variable, False) if variable else (np.zeros(choices.size), None)
+        uncertain, total = (presence < 1)[choices.facility], np.zeros((2, choices.n_facilities, choices.n_facilities))
+        for mass, tastes, utilities in self._by_taste(choices, shift):
+            gain = np.where(uncertain, 1.0, nudge if moved is None else nudge + tastes @ moved)
+            total += mass * np.array(entry_kernels.entry_slopes(choices, utilities, presence, False, gain))
+        return EntrySlopes(*total)
 
     def draw(self, index: int) -> Self | None:
         effects = self.effects and self.effects.draw(index)

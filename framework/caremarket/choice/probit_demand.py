@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from caremarket.choice import entry_kernels
 from caremarket.choice.kernels import linear_index
 from caremarket.choice.probit_kernels import probit, probit_slopes
 from caremarket.choice.problem import Utility
-from caremarket.estimation.demand import Demand, Prediction
+from caremarket.estimation.demand import Demand, EntrySlopes, Prediction
 from caremarket.market.choices import Choices
 
 
@@ -43,6 +44,26 @@ class ProbitDemand(Demand):
 
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
         return probit_slopes(choices, self.utilities(choices, shift), self.nudge(choices, variable, relative))
+
+    @property
+    def exact_entry(self) -> bool:
+        return True
+
+    def expected(self, choices: Choices, shift: np.ndarray, presence: np.ndarray) -> Prediction:
+        found = entry_kernels.if_present(choices, self.utilities(choices, shift), presence, normal=True)
+        return found._replace(probability=found.probability * presence[choices.facility])
+
+    def volumes_if_present(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, own: float = 0.0
+    ) -> np.ndarray:
+        found = entry_kernels.if_present(choices, self.utilities(choices, shift), presence, True, own)
+        return choices.volumes(found.probability)
+
+    def entry_slopes(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
+    ) -> EntrySlopes:
+        gain = np.where((presence < 1)[choices.facility], 1.0, self.nudge(choices, variable, False) if variable else 0)
+        return entry_kernels.entry_slopes(choices, self.utilities(choices, shift), presence, True, gain)
 
     def draw(self, index: int) -> Self | None:
         effects = self.effects and self.effects.draw(index)

@@ -6,11 +6,12 @@ and a model may override them with exact formulas.
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from caremarket.errors import CannotAnswer, listing
+from caremarket.errors import CannotAnswer, EstimationError, listing
 from caremarket.estimation.effects import FacilityEffects
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
@@ -18,7 +19,7 @@ from caremarket.numerics.solvers import Solution
 from caremarket.records import Record
 
 _STEP = 1e-4
-_ENTRY_PATTERNS = 256
+_PATTERNS, _PATTERNS_BY_FACILITY = 64, 16  # of entry; the second are predicted again for each uncertain facility
 
 
 class Prediction(NamedTuple):
@@ -28,6 +29,15 @@ class Prediction(NamedTuple):
     """For each row, the expected utility of the best option, up to a constant; -inf for a row with no option."""
     solution: Solution | None = None
     """The status of the equilibrium, for a model that solves one."""
+
+
+class EntrySlopes(NamedTuple):
+    """Element [k, j] of each is a derivative of facility k's volume if it operates."""
+
+    by_presence: np.ndarray
+    """With respect to the probability that j operates. Only the columns of uncertain facilities need be right."""
+    by_change: np.ndarray
+    """With respect to j's utility if j is uncertain, and otherwise to its `variable`; zero if none was named."""
 
 
 class Component(Record):
@@ -113,20 +123,92 @@ class Demand(Component):
     def expected(self, choices: Choices, shift: np.ndarray, presence: np.ndarray) -> Prediction:
         """The prediction averaged over who operates, each facility independently with probability `presence`.
 
-        By default this simulates a fixed set of patterns, so two calls differ only through their arguments.
+        By default this simulates patterns of entry, and two calls differ only through their arguments.
         """
-        from scipy.stats import qmc
-
-        uncertain = np.flatnonzero((presence > 0) & (presence < 1))
-        if not len(uncertain):
+        if not ((presence > 0) & (presence < 1)).any():
             return self.predict(choices, np.where(presence > 0, shift, -np.inf))
         probability, surplus, status = np.zeros(choices.size), np.zeros(choices.n_rows), None
-        for point in qmc.Sobol(len(presence), rng=0).random(_ENTRY_PATTERNS):
-            one = self.predict(choices, np.where(point < presence, shift, -np.inf))
-            probability += one.probability / _ENTRY_PATTERNS
-            surplus += one.surplus / _ENTRY_PATTERNS
+        for pattern in _patterns(choices, presence, _PATTERNS):
+            one = self.predict(choices, shift + pattern)
+            probability += one.probability / _PATTERNS
+            surplus += one.surplus / _PATTERNS
             status = one.solution if status is None or status.converged else status
         return Prediction(probability, surplus, status)
+
+    @property
+    def exact_entry(self) -> bool:
+        """Whether the averages over entry are formulas. If not, a Response asks less precision of them."""
+        return False
+
+    def volumes_if_present(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, own: float = 0.0
+    ) -> np.ndarray:
+        """Each facility's expected patients given that it operates, while the others do with probability `presence`.
+
+        For an uncertain facility, `own` is added to its utility where its own volume is worked out, and nowhere else.
+        """
+        total, uncertain = np.zeros(len(shift)), np.flatnonzero((presence < 1) & choices.offered)
+        for pattern in _patterns(choices, presence, _PATTERNS_BY_FACILITY):
+            volumes = self._settled(choices, shift + pattern)
+            for j in uncertain[(pattern[uncertain] < 0) | bool(own)]:
+                volumes[j] = self._settled(choices, shift + _with(pattern, j, own))[j]
+            total += volumes
+        return total / _PATTERNS_BY_FACILITY
+
+    def entry_slopes(
+        self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
+    ) -> EntrySlopes:
+        """The derivatives of `volumes_if_present`. By default, a row comes from the patterns with its facility."""
+        patterns = _patterns(choices, presence, _PATTERNS_BY_FACILITY)
+        base = [self._settled(choices, shift + pattern) for pattern in patterns]
+        by_presence, by_change = np.zeros((2, len(shift), len(shift)))
+        for j in np.flatnonzero(choices.offered & np.isfinite(shift)):
+            one = np.arange(len(shift)) == j
+            if presence[j] < 1:
+                for pattern, volumes in zip(patterns, base, strict=True):
+                    for value, sign in ((0.0, 1), (-np.inf, -1)):
+                        moved = shift + _with(pattern, j, value)
+                        by_presence[:, j] += sign * (volumes if pattern[j] == value else self._settled(choices, moved))
+                    if pattern[j] > -np.inf:
+                        by_change[:, j] += (self._settled(choices, shift + pattern + _STEP * one) - volumes) / _STEP
+            elif variable is not None:
+                up, _, width = choices.nudged(variable, False, one)
+                higher = sum(self._settled(up, shift + pattern) for pattern in patterns)
+                by_change[:, j] = (higher - sum(base)) / (width / 2)
+        np.fill_diagonal(by_presence, 0)
+        # Rescaled to the volume if present, since a facility that is unlikely to operate is only ever partly there.
+        seen = np.sum(base, axis=0)
+        scale = self.volumes_if_present(choices, shift, presence) / np.where(seen > 0, seen, np.inf)
+        return EntrySlopes(by_presence * scale[:, None], by_change * scale[:, None])
+
+    def _settled(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        probability, _, solution = self.predict(choices, shift)
+        if solution is not None and not solution.converged:
+            raise EstimationError(f"Patients' choices reached no equilibrium (residual {solution.residual:.2g}).")
+        return choices.volumes(probability)
+
+
+def _with(values: np.ndarray, index: int | np.integer, value: float) -> np.ndarray:
+    return np.where(np.arange(len(values)) == index, value, values)
+
+
+def _patterns(choices: Choices, presence: np.ndarray, count: int) -> np.ndarray:
+    """A Latin hypercube of who operates, as shifts in rows: 0 for present and -inf for absent.
+
+    In one pattern each facility is present in part, so that averages are continuous in `presence`. A facility's place
+    seeds its column, which so depends neither on its id nor on which other facilities there are.
+    """
+    if ("entry patterns", count) not in choices.cache:
+        table, seen = choices.market.facilities, Counter[bytes]()
+        places = table.reindex(columns=["lat", "lon"]).fillna(0).to_numpy(float)
+        strata = np.empty((count, len(places)))
+        for j in np.argsort(-choices.market.volumes, kind="stable"):
+            place = places[j].tobytes()
+            strata[:, j] = np.random.default_rng([seen[place], *place]).permutation(count)
+            seen[place] += 1
+        choices.cache["entry patterns", count] = strata
+    with np.errstate(divide="ignore"):
+        return np.log(np.clip(count * presence - choices.cache["entry patterns", count], 0, 1))
 
 
 def refuse_unused(changed: set[str], usable: frozenset[str], used: frozenset[str]) -> None:

@@ -1,0 +1,190 @@
+"""Logit and probit choice when each facility k operates independently with probability σ_k.
+
+With F and f the distribution and density of a shock, the best utility on offer has the distribution
+H(u) = F(u) Π_k G_k(u), where G_k = 1 - σ_k + σ_k F(u - v_k); the first factor is the outside option's. Write
+a_k = f(u - v_k) / G_k and b_k = (F(u - v_k) - 1) / G_k. If j operates, its probability and, for k ≠ j, its slopes are
+
+    P_j = ∫ a_j H du        ∂P_j/∂σ_k = ∫ a_j b_k H du        ∂P_j/∂v_k = -σ_k ∫ a_j a_k H du
+
+and a shift common to all options changes nothing, which gives ∂P_j/∂v_j. The trapezoid rule is good to about 1e-6.
+"""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+
+from caremarket.estimation.demand import EntrySlopes, Prediction
+from caremarket.market.choices import Choices
+from caremarket.numerics.kernels import compiled, exp_negative, over_rows
+
+_NODES = 160
+
+
+@numba.njit(inline="always", fastmath={"contract"}, error_model="numpy")
+def _normal(x: float) -> tuple[float, float]:
+    """Φ(x) and φ(x), by Hart's rational approximation, which the compiler can vectorise."""
+    y = min(abs(x), 40.0)
+    bell = exp_negative(-y * y / 2)
+    top = 33.912866078383 + y * (6.37396220353165 + y * (0.700383064443688 + y * 0.0352624965998911))
+    top = 220.206867912376 + y * (221.213596169931 + y * (112.079291497871 + y * top))
+    low = 86.7807322029461 + y * (16.064177579207 + y * (1.75566716318264 + y * 0.0883883476483184))
+    low = 440.413735824752 + y * (793.826512519948 + y * (637.333633378831 + y * (296.564248779674 + y * low)))
+    tail = bell * top / low
+    return 1 - tail if x > 0 else tail, bell * 0.3989422804014327
+
+
+@compiled
+def _integrand(
+    v: np.ndarray, chance: np.ndarray, outside: bool, normal: bool, own: float, a: np.ndarray, b: np.ndarray,
+    mass: np.ndarray, work: np.ndarray,
+) -> tuple[int, float]:  # fmt: skip
+    """Fill in a and b (nodes × options, flat), and `mass`: the nodes' weights, then those times the outside's hazard.
+
+    `own` is added to v_k in the numerator of a_k alone. Returns the number of nodes and the expected best utility.
+    """
+    n = np.uint64(len(v))
+    top = sure = 0.0 if outside else -np.inf
+    bottom = np.inf
+    for k in range(n):
+        if not v[k] < np.inf:
+            return 0, np.nan
+        top = max(top, v[k])
+        sure = max(sure, v[k]) if chance[k] >= 1 else sure
+        bottom = min(bottom, v[k]) if v[k] > -np.inf else bottom
+    if top == -np.inf:
+        return 0, top
+    scale, rest = work[0], work[1]
+    step, first, reach = 0.27, 5.8, 6.0
+    if not normal:
+        total = np.exp(-top) if outside else 0.0
+        for k in range(n):
+            scale[k] = exp_negative(v[k] - top)
+            total += scale[k]
+        step, first, reach = 0.5, np.log(total) + 9.0, 3.2
+    first += max(own, 0.0)
+    last = max(sure, bottom + min(own, 0.0) if sure == -np.inf else -np.inf, top - 30) - top - reach
+    nodes, best, found, gain = 0, 0.0, 0.0, np.exp(own)
+    while nodes < _NODES and first - step * nodes > last - step:
+        u, at = first - step * nodes, np.uint64(nodes) * n
+        height, hazard = 1.0, 0.0
+        if normal:
+            for k in range(n):
+                below, density = _normal(u + top - v[k])
+                rest[k] = 1 - chance[k] + chance[k] * below + 1e-300
+                a[at + k], b[at + k] = density, below - 1
+            if own != 0:
+                for k in range(n):
+                    a[at + k] = 0.3989422804014327 * exp_negative(-((u + top - v[k] - own) ** 2) / 2)
+            if outside:
+                height, hazard = _normal(u + top)
+                hazard /= height + 1e-300
+        else:
+            t = np.exp(-u)
+            for k in range(n):
+                below = exp_negative(-t * scale[k])
+                rest[k] = 1 - chance[k] + chance[k] * below + 1e-300
+                a[at + k], b[at + k] = t * scale[k] * below, below - 1
+            if own != 0:
+                for k in range(n):
+                    a[at + k] = t * gain * scale[k] * exp_negative(-t * gain * scale[k])
+            if outside:
+                hazard = np.exp(-u - top)
+                height = np.exp(-hazard)
+        density = hazard
+        for k in range(n):
+            inverse = 1 / rest[k]
+            a[at + k] *= inverse
+            b[at + k] *= inverse
+            height *= rest[k]
+            density += chance[k] * a[at + k]
+        weight = step * height
+        if nodes == 0 and not normal:  # the nodes above the first form a geometric series
+            weight, u = weight / (1 - np.exp(-step)), u + step / (np.exp(step) - 1)
+        mass[nodes], mass[_NODES + nodes] = weight, weight * hazard
+        found += weight * density
+        best += weight * density * u
+        nodes += 1
+        if height < 1e-22:
+            break
+    return nodes, top + best / found - (0.0 if normal else np.euler_gamma) if sure > -np.inf else -np.inf
+
+
+@compiled
+def _predict(
+    start: int, stop: int, offsets: np.ndarray, utility: np.ndarray, chance: np.ndarray, outside: bool, normal: bool,
+    widest: int, own: float, p: np.ndarray, surplus: np.ndarray,
+) -> None:  # fmt: skip
+    a, b, mass, work = np.empty(widest * _NODES), np.empty(widest * _NODES), np.empty(2 * _NODES), np.empty((2, widest))
+    for i in range(start, stop):
+        low, high = offsets[i], offsets[i + 1]
+        nodes, surplus[i] = _integrand(utility[low:high], chance[low:high], outside, normal, own, a, b, mass, work)
+        first, n = np.uint64(low), np.uint64(high - low)
+        for k in range(n):
+            p[first + k] = np.nan if np.isnan(surplus[i]) else 0.0
+        for g in range(nodes):
+            at, weight = np.uint64(g) * n, mass[g]
+            for k in range(n):
+                p[first + k] += weight * a[at + k]
+
+
+@compiled
+def _slopes(
+    start: int, stop: int, offsets: np.ndarray, utility: np.ndarray, chance: np.ndarray, outside: bool, normal: bool,
+    widest: int, facility: np.ndarray, weight: np.ndarray, nudge: np.ndarray, size: int,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    a, b, mass, work = np.empty(widest * _NODES), np.empty(widest * _NODES), np.empty(2 * _NODES), np.empty((2, widest))
+    by_presence, by_change, weighted = np.zeros((size, size)), np.zeros((size, size)), np.empty(widest * _NODES)
+    for i in range(start, stop):
+        low, high = offsets[i], offsets[i + 1]
+        nodes, _ = _integrand(utility[low:high], chance[low:high], outside, normal, 0.0, a, b, mass, work)
+        first, n, width = np.uint64(low), np.uint64(high - low), high - low
+        if nodes == 0 or width == 0:
+            continue
+        own = work[0]
+        for k in range(n):
+            own[k] = 0.0
+        for g in range(nodes):
+            at, tail = np.uint64(g) * n, 1.0 if normal or g else 0.6224593312018546  # products fall twice as fast
+            for k in range(n):
+                weighted[at + k] = weight[i] * tail * mass[g] * a[at + k]
+                own[k] += weight[i] * tail * mass[_NODES + g] * a[at + k]
+        left = weighted[: nodes * width].reshape(nodes, width).T
+        links = np.dot(left, a[: nodes * width].reshape(nodes, width))
+        losses = np.dot(left, b[: nodes * width].reshape(nodes, width))
+        for j in range(n):
+            target, total = np.uint64(facility[first + j]), own[j]
+            links[j, j] = losses[j, j] = 0.0
+            for k in range(n):
+                link, rival = links[j, k] * chance[first + k], np.uint64(facility[first + k])
+                total += link
+                by_change[target, rival] -= link * nudge[first + k]
+                by_presence[target, rival] += losses[j, k]
+            by_change[target, target] += total * nudge[first + j]
+    return by_presence, by_change
+
+
+def _arguments(choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool) -> tuple[object, ...]:
+    widest = int(np.diff(choices.offsets).max(initial=0))
+    chance = np.asarray(presence, dtype=float)[choices.facility]
+    return np.array(utility, dtype=float), chance, choices.has_outside, normal, widest
+
+
+def if_present(
+    choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool, own: float = 0.0
+) -> Prediction:
+    """Each pair's probability given that its facility operates, and each row's expected surplus."""
+    p, surplus = np.empty(choices.size), np.empty(choices.n_rows)
+    over_rows(
+        _predict, choices.offsets, *_arguments(choices, utility, presence, normal), float(own), p, surplus, cost=4
+    )
+    return Prediction(p, surplus)
+
+
+def entry_slopes(
+    choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool, nudge: np.ndarray
+) -> EntrySlopes:
+    """The slopes of the volumes if present, where a change at a facility gives its pairs `nudge` in utility."""
+    arguments = *_arguments(choices, utility, presence, normal), choices.facility, np.array(choices.weight)
+    size = choices.n_facilities
+    return EntrySlopes(*over_rows(_slopes, choices.offsets, *arguments, np.array(nudge, float), size, cost=8, most=2))

@@ -1,0 +1,126 @@
+"""The facility effects of candidates that have none, and what entry says about them.
+
+Candidates know their effects. One that we do not know is a mixture of *types*, with weights w_g, whose effects are t_g
+above a reference. Its volume is exp(c(t)) times that at the reference, where c(t) = a (1 - exp(-κ t)) / κ goes through
+three volumes that the Demand gives. With operating profit π at the reference and fixed cost F,
+
+    σ = Σ w_g σ_g,        σ_g = Φ(π exp(c(t_g)) - F)
+
+and its rivals face one facility, whose effect gives it the mean volume of the types that enter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+import caremarket as cm
+
+NODES = np.linspace(-4.8, 4.8, 33)
+LOG_MASS = special.log_softmax(-(NODES**2) / 2)
+_SURE = 1e-12  # a Demand takes a probability of exactly 1 to mean a facility that does not decide
+_LAST: WeakKeyDictionary[cm.Market, tuple[CandidateEffects, np.ndarray]] = WeakKeyDictionary()
+
+
+class CandidateEffects(cm.FacilityEffects):
+    """A facility without an estimate gets what `typical` says, if it is new or among the (facility, period)s `idle`.
+
+    `anchors` marks the effects of facilities that did not select themselves by entering.
+    """
+
+    anchors: np.ndarray
+    idle: frozenset[tuple[str, str]]
+
+    @staticmethod
+    def around(effects: cm.FacilityEffects, market: cm.Market, picked: np.ndarray) -> CandidateEffects:
+        index = effects.index(market)
+        if not effects.anchored and len(set(effects.group)) > len(set(effects.period)):
+            raise cm.EstimationError(
+                "The demand's facilities form separate connected sets, so candidates' effects have no common level. "
+                "Give the demand an outside option, or widen the choice sets."
+            )
+        idle = picked & market.is_open & (index < 0)
+        return CandidateEffects(
+            **{field.name: getattr(effects, field.name) for field in fields(cm.FacilityEffects)},
+            anchors=np.isin(np.arange(len(effects.values)), index[~picked]),
+            idle=frozenset(zip(market.facility_ids[idle], market.facility_periods[idle], strict=True)),
+        )
+
+    def typical(self, market: cm.Market, rows: np.ndarray) -> np.ndarray:
+        """For a mask of facilities, the second stage's prediction plus the mean residual of the period's anchors."""
+        stage, periods = self.mean_utility, market.facility_periods[rows]
+        residuals = self.values - stage.fitted @ stage.coefficients if stage else self.values
+        typical = (
+            stage.design.matrix(market.facility_scope(rows)) @ stage.coefficients if stage else np.zeros(rows.sum())
+        )
+        for period in set(periods):
+            peers = self.period == period
+            typical[periods == period] += residuals[peers & (self.anchors | ~self.anchors[peers].any())].mean()
+        return typical
+
+    def of(self, market: cm.Market) -> np.ndarray:
+        if market not in _LAST or _LAST[market][0] is not self:
+            keys = zip(market.facility_ids, market.facility_periods, strict=True)
+            effects = super().of(market)
+            lacking = (self.index(market) < 0) & (market.is_new | (market.is_open & [key in self.idle for key in keys]))
+            effects[lacking] = self.typical(market, lacking)
+            _LAST[market] = self, effects
+        return _LAST[market][1].copy()
+
+
+class Curve(NamedTuple):
+    """a and κ for each candidate, in columns."""
+
+    slope: np.ndarray
+    bend: np.ndarray
+
+    @staticmethod
+    def through(low: np.ndarray, middle: np.ndarray, high: np.ndarray, at: np.ndarray, width: float) -> Curve:
+        """From the volumes at `width` below, at, and above the effects `at`."""
+        down, up = (np.maximum(np.log((a + 1e-200) / (b + 1e-200)), 1e-6) for a, b in ((middle, low), (high, middle)))
+        bend = np.clip(np.log(down / up) / width, 1e-3, 1.5)
+        return Curve(((up + down) * bend / (2 * np.sinh(bend * width)) * np.exp(bend * at))[:, None], bend[:, None])
+
+    def gain(self, t: np.ndarray) -> np.ndarray:
+        return np.clip(-self.slope * np.expm1(np.minimum(-self.bend * t, 50)) / self.bend, -200, 50)
+
+    def rate(self, t: np.ndarray) -> np.ndarray:
+        return self.slope * np.exp(np.minimum(-self.bend * t, 50))
+
+    def inverse(self, gain: np.ndarray) -> np.ndarray:
+        return -np.log1p(np.maximum(-self.bend * gain / self.slope, 1e-15 - 1)) / self.bend
+
+
+class Beliefs(NamedTuple):
+    """For each candidate: σ, the effect above its reference that rivals face, and c of that effect."""
+
+    chance: np.ndarray
+    effect: np.ndarray
+    gain: np.ndarray
+
+
+@dataclass(frozen=True)
+class Types:
+    """Candidates in rows and types in columns: t_g and ln w_g. A known effect has every t_g at 0."""
+
+    effects: np.ndarray
+    log_weights: np.ndarray
+    curve: Curve
+
+    @staticmethod
+    def known(count: int) -> Types:
+        return Types(np.zeros((count, 1)), np.zeros((count, 1)), Curve(np.ones((count, 1)), np.ones((count, 1))))
+
+    def beliefs(self, profit: np.ndarray, fixed: np.ndarray) -> Beliefs:
+        ratio = np.exp(self.curve.gain(self.effects))
+        entering = self.log_weights + special.log_ndtr(profit[:, None] * ratio - fixed[:, None])
+        top = entering.max(axis=1, keepdims=True, initial=-np.inf)
+        shares = np.exp(entering - top)
+        total = shares.sum(axis=1, keepdims=True)
+        gain = np.log((shares * ratio).sum(axis=1, keepdims=True) / total)
+        chance = np.clip(total * np.exp(top), _SURE, 1 - _SURE)
+        return Beliefs(chance[:, 0], self.curve.inverse(gain)[:, 0], gain[:, 0])

@@ -1,0 +1,60 @@
+"""Draws of parameters: from a normal approximation, or from the posterior of the entry likelihood.
+
+The posterior has flat priors and holds the beliefs at their fixed point. Its draws' distances from the maximum are then
+multiplied by A⁻¹ I, the equilibrium's feedback, so that they have the variance that the estimate has.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import caremarket as cm
+from caremarket.numerics import invert_information, normal_draws
+
+if TYPE_CHECKING:
+    from caremarket_adapters.pymc import Chains
+    from caremarket_plugins.entry.npl import Estimate
+
+_DRAWS, _COSTLY_DRAWS = 40, 10
+
+
+def draws_on_offer(demands: list[cm.Demand]) -> tuple[int, int]:
+    """How many draws a Response offers, and how many of them its Demands have."""
+    most = _DRAWS if all(one.exact_entry and getattr(one, "tastes", None) is None for one in demands) else _COSTLY_DRAWS
+    count = next((index for index in range(most) if any(one.draw(index) is None for one in demands)), most)
+    return (count, count) if count >= 5 else (most, 0)
+
+
+def noise(covariance: np.ndarray, count: int, seed: list[int]) -> np.ndarray:
+    """Normal draws in rows. Where there are enough, they have exactly this covariance and a mean of zero."""
+    size = len(covariance)
+    if count <= size + 1 or not np.isfinite(covariance).all():
+        return normal_draws(np.zeros(size), covariance, seed, count)
+    raw = np.random.default_rng(seed).standard_normal((count, size))
+    left, _, right = np.linalg.svd(raw - raw.mean(axis=0), full_matrices=False)
+    scale = np.sqrt(np.diag(covariance)) + 1e-300
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return np.sqrt(count - 1) * left @ right @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
+
+
+def posterior(estimate: Estimate, influence: np.ndarray, seed: int) -> Chains:
+    """Its one quantity is "parameters"."""
+    from caremarket_adapters.pymc import Nuts, sample
+
+    best, likelihood = estimate.best, estimate.likelihood
+    root = np.linalg.cholesky(invert_information(best.information))
+
+    def density(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = likelihood.density(best.x + root @ point)
+        return value, root.T @ gradient
+
+    def report(points: np.ndarray) -> dict[str, np.ndarray]:
+        draws = best.x + points @ root.T
+        if likelihood.shown:  # the likelihood is even in the effects' SD
+            draws[:, -1] = np.copysign(draws[:, -1], best.x[-1])
+        return {"parameters": best.x + (draws - best.x) @ (influence @ best.information).T}
+
+    starts = np.random.default_rng([seed, 5]).standard_normal((4, len(best.x)))
+    return sample(Nuts(density, starts, seed), report, 100, 250, 4000)
