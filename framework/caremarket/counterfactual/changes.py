@@ -22,6 +22,8 @@ class Close(Change):
     name = "close"
     facilities: Names = Field(min_length=1)
     """The ids of the facilities."""
+    rerank: bool = False
+    """Whether the others move up in `rank`, so that one of them becomes the `closest`."""
 
     def apply(self, market: Market) -> Market:
         shut = market.mask(self.facilities)
@@ -30,14 +32,14 @@ class Close(Change):
             raise InputError(
                 f"{listing(market.facility_ids[small])} is under min_volume, so not in the market. Lower that."
             )
-        return market.without(shut)
+        return market.without(shut, self.rerank)
 
     def within(self, market: Market) -> Change | None:
         present = [facility for facility in self.facilities if facility in set(market.facility_ids)]
-        return Close(facilities=tuple(present)) if present else None
+        return Close(facilities=tuple(present), rerank=self.rerank) if present else None
 
     def describe(self) -> str:
-        return f"close {listing(self.facilities)}"
+        return f"close {listing(self.facilities)}" + ", and rank the rest afresh" * self.rerank
 
 
 def _as_facility(value: Any) -> Any:

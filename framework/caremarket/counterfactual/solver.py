@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from caremarket.counterfactual.change import Change
+from caremarket.counterfactual.changes import Close
 from caremarket.counterfactual.measure import Measure, Metric
 from caremarket.counterfactual.scenario import Edit
 from caremarket.counterfactual.state import Contrast, State
@@ -150,6 +151,11 @@ class Solver:
         self.check()
         contrast = self.contrast(self.fit, self.qualities)
         point = self.measures(self.fit, contrast)
+        ranks = sorted(contrast.before.choices.market.expand(demand_of(self.fit).variables()) & {"rank", "closest"})
+        if ranks and any(isinstance(change, Close) and not change.rerank for change in self.changes):
+            contrast.notes.append(
+                f"The remaining facilities keep their '{ranks[0]}'. Add rerank = true to the closure to move them up."
+            )
         if draws is None:
             draws = max(int(most * min(1, _PAIRS_FOR_ALL_DRAWS / contrast.before.choices.size)), most // 10, 5)
             contrast.notes.extend(

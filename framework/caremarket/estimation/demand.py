@@ -6,7 +6,7 @@ and a model may override them with exact formulas.
 
 from __future__ import annotations
 
-from collections import Counter
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -192,21 +192,25 @@ def _with(values: np.ndarray, index: int | np.integer, value: float) -> np.ndarr
     return np.where(np.arange(len(values)) == index, value, values)
 
 
-def _patterns(choices: Choices, presence: np.ndarray, count: int) -> np.ndarray:
-    """A Latin hypercube of who operates, as shifts in rows: 0 for present and -inf for absent.
+@functools.cache
+def _strata(count: int, columns: int) -> np.ndarray:
+    from scipy.stats import qmc
 
-    In one pattern each facility is present in part, so that averages are continuous in `presence`. A facility's place
-    seeds its column, which so depends neither on its id nor on which other facilities there are.
+    return np.floor(count * qmc.Sobol(columns, rng=0).random(count))
+
+
+def _patterns(choices: Choices, presence: np.ndarray, count: int) -> np.ndarray:
+    """Who operates at each of `count` Sobol points, as shifts in rows: 0 for present and -inf for absent.
+
+    In one pattern each facility is present in part, so that averages are continuous in `presence`. A facility's column
+    follows from its volume and place, so neither its id nor a scenario changes it.
     """
     if ("entry patterns", count) not in choices.cache:
-        table, seen = choices.market.facilities, Counter[bytes]()
-        places = table.reindex(columns=["lat", "lon"]).fillna(0).to_numpy(float)
-        strata = np.empty((count, len(places)))
-        for j in np.argsort(-choices.market.volumes, kind="stable"):
-            place = places[j].tobytes()
-            strata[:, j] = np.random.default_rng([seen[place], *place]).permutation(count)
-            seen[place] += 1
-        choices.cache["entry patterns", count] = strata
+        market = choices.market
+        places = market.facilities.reindex(columns=["lat", "lon"]).fillna(0).to_numpy(float)
+        added = market.is_new & (np.arange(len(presence)) >= len(market._data.facilities))
+        column = np.lexsort((*places.T, market.volumes, added)).argsort()
+        choices.cache["entry patterns", count] = _strata(count, 1024 * (len(column) // 1024 + 1))[:, column]
     with np.errstate(divide="ignore"):
         return np.log(np.clip(count * presence - choices.cache["entry patterns", count], 0, 1))
 

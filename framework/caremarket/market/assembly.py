@@ -175,6 +175,7 @@ def _link(frames: dict[str, pd.DataFrame], segment: str, sources: dict[str, str]
         segment=segment,
         _like=ids,
         _excluded=False,
+        _ranked=False,
     )
     facilities["_unobserved"] = ~facilities["active"]
 

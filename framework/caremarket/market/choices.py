@@ -222,7 +222,7 @@ class Choices(_MarketScope):
             return Column(np.append(values, missing)[self._own(reach.pair_row)], PAIR)
         if reach.distance is None:
             raise InputError(f"'{name}' is not known. {NO_DISTANCES}")
-        values = self._own(reach.distance if name == "distance" else reach.rank)
+        values = self._own(reach.distance if name == "distance" else self.market._rank)
         return Column(np.where(np.isnan(values), np.nan, values == 1) if name == "closest" else values, PAIR)
 
     def _own(self, by_reach: np.ndarray | None) -> np.ndarray:

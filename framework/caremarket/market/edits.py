@@ -39,7 +39,7 @@ def with_rows(market: Market, facilities: Sequence[Facility]) -> pd.DataFrame:
                     raise InputError(f"unknown facility '{like}'. {suggest(like, market.facility_ids)}")
                 row = table.iloc[position[like, period]].to_dict()
                 row["_unobserved"] |= "lat" in given
-            row |= {"name": facility.facility, "system": facility.facility, "_excluded": False}
+            row |= {"name": facility.facility, "system": facility.facility, "_excluded": False, "_ranked": False}
             rows.append(row | given | {"period": period})
             position[facility.facility, period] = -1
     text = {name: object for name in table if isinstance(table[name].dtype, pd.CategoricalDtype)}

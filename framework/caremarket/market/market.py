@@ -19,13 +19,13 @@ from caremarket.market.assembly import assemble
 from caremarket.market.choices import Choices, FacilityScope, collapse
 from caremarket.market.data import Data
 from caremarket.market.people import Facility, Patient
-from caremarket.market.reach import Reach, build_reach
+from caremarket.market.reach import Reach, build_reach, ranks
 from caremarket.market.rules import ChoiceSet
 from caremarket.market.sample import select_sample, with_market_size
 from caremarket.market.table import ROLES
 from caremarket.options import as_id
 
-_MOVES_REACH = {"active", "lat", "lon", "_excluded", "_like", "_unobserved"}
+_MOVES_REACH = {"active", "lat", "lon", "_excluded", "_like", "_unobserved", "_ranked"}
 
 
 class Market:
@@ -109,6 +109,14 @@ class Market:
         if shared["reach"] is None:
             shared["reach"] = build_reach(self._data, self._facilities)
         return shared["reach"]
+
+    @property
+    def _rank(self) -> np.ndarray:
+        """For each pair of `_reach`."""
+        shared = vars(self)["_shared"]
+        if "rank" not in shared:
+            shared["rank"] = ranks(self._data, self._facilities, self._reach)
+        return shared["rank"]
 
     def _table(self, frame: Any) -> pd.DataFrame:
         frames = [frame(part).assign(segment=name) for name, part in self.segments.items()]
@@ -294,10 +302,15 @@ class Market:
             facilities["active"] = facilities["active"].astype(bool)
         return self._with(facilities, same_reach=not moves & set(columns))
 
-    def without(self, facilities: np.ndarray) -> Market:
-        """A market in which the facilities in a mask are closed, and barred from entering."""
+    def without(self, facilities: np.ndarray, rerank: bool = False) -> Market:
+        """A market in which the facilities in a mask are closed, and barred from entering.
+
+        Unless `rerank`, they still count in the others' `rank` and `closest`, so that no other utility moves.
+        """
+        table = self._facilities
+        ranked = table["_ranked"].to_numpy() | (facilities & self.is_open & ~self.is_new & (not rerank))
         return self.with_facilities(
-            active=self._facilities["active"] & ~facilities, _excluded=self.is_barred | facilities
+            active=table["active"] & ~facilities, _excluded=self.is_barred | facilities, _ranked=ranked
         )
 
     def with_new_facilities(self, facilities: Sequence[Facility]) -> Market:

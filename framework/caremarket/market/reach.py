@@ -148,6 +148,19 @@ def build_reach(data: Data, facilities: pd.DataFrame) -> Reach:
     return reach.keep(reach.rank <= rules.nearest) if rules.nearest else reach
 
 
+def ranks(data: Data, facilities: pd.DataFrame, reach: Reach) -> np.ndarray:
+    """Each pair's rank, counting also the closed facilities that are marked `_ranked`."""
+    closed = facilities["_ranked"].to_numpy(bool)
+    if not closed.any():
+        return reach.rank
+    reopened = {"active": facilities["active"] | closed, "_excluded": facilities["_excluded"] & ~closed}
+    before = build_reach(data, facilities.assign(**reopened))
+    position = _positions(reach, before)
+    # A facility that the rule `nearest` admits only now lies beyond all the closed ones.
+    beyond = reach.rank + sum_rows(before.offsets, closed[before.facility])[_rows(reach)]
+    return np.where(position >= 0, np.append(before.rank, np.nan)[position], beyond)
+
+
 def _rows(reach: Reach) -> np.ndarray:
     return np.repeat(np.arange(len(reach.offsets) - 1), np.diff(reach.offsets))
 

@@ -225,3 +225,15 @@ def test_people_are_conserved_and_closures_never_help(local_fits, closed, amount
         market, [cm.Shift({"quality": a}, only=sorted(closed)) for a in (amount, -amount)], fit, draws=0
     )
     assert there_and_back.tidy()["change"].abs().max() < 1e-6
+
+
+def test_a_closure_costs_its_willingness_to_pay_unless_the_rest_are_ranked_afresh():
+    sites = pd.DataFrame({"facility": ["A", "B", "C"], "lat": 40.0, "lon": [-78.0, -78.1, -78.5]})
+    areas = pd.DataFrame({"area": ["a", "b"], "lat": 40.0, "lon": [-78.0, -78.5]})
+    flows = pd.DataFrame({"area": [*"aaabbb"], "facility": [*"ABCABC"], "count": [40, 500, 100, 10, 500, 400]})
+    market = cm.Market(flows, sites, areas)
+    fit = cm.fit("logit", market, utility="closest", facility_effects=True)  # exactly ln 4
+    held, afresh = (cm.simulate(market, [cm.Close("A", rerank=way)], using=[fit], draws=0) for way in (False, True))
+    assert metric(held, "surplus")[""] == pytest.approx(640 * np.log(600 / 640) + 910 * np.log(900 / 910))
+    assert metric(afresh, "surplus")[""] == pytest.approx(640 * np.log(2100 / 640) + 910 * np.log(900 / 910))
+    assert "rerank = true" in held.summary() and "rerank = true" not in afresh.summary()

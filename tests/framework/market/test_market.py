@@ -50,8 +50,17 @@ def test_distance_rank_and_closest(simulation, market):
     km, choices = kilometres(simulation.areas, simulation.facilities), market.choices()
     assert choices.values("distance") == pytest.approx(km.ravel(), rel=1e-9)
     assert np.array_equal(choices.values("rank"), km.argsort().argsort().ravel() + 1)
-    after = market.without(market.mask(["H01"])).choices()
+    after = market.without(market.mask(["H01"]), rerank=True).choices()
     assert np.array_equal(after.values("closest"), (km[:, 1:] == km[:, 1:].min(axis=1, keepdims=True)).ravel())
+
+
+@pytest.mark.parametrize("nearest", [None, 3])
+def test_a_closure_keeps_the_others_ranks(simulation, nearest):
+    market = simulation.market(choice_set=cm.ChoiceSet(nearest=nearest))
+    ranks = kilometres(simulation.areas, simulation.facilities).argsort().argsort() + 1
+    after = market.without(market.mask(["H01"])).without(market.mask(["H03"])).choices()
+    assert np.array_equal(after.values("rank"), ranks[after.spread(after.area), after.facility])
+    assert after.values("rank").max() > 3
 
 
 def test_facilities_at_one_point_share_a_rank(simulation):
