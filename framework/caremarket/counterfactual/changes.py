@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from caremarket.counterfactual.change import Change
 from caremarket.errors import InputError, listing, suggest
@@ -18,28 +18,75 @@ if TYPE_CHECKING:
     from caremarket.market.market import Market
 
 
-class Close(Change):
+class Selective(Change):
+    """A change to the facilities that `where` picks, or to all."""
+
+    def picked(self, market: Market) -> np.ndarray:
+        where, only = getattr(self, "where", None), getattr(self, "only", ())
+        picked = market.mask(only) if only else np.ones(len(market.is_open), dtype=bool)
+        if where is not None:
+            scope = market.facility_scope()
+            market.facility_scope(picked & market.is_open).values(where)
+            picked = picked & (np.nan_to_num(scope.lift(scope.evaluate(where), scope.level)) != 0)
+        return picked
+
+    def require_picked(self, market: Market) -> np.ndarray:
+        picked = self.picked(market)
+        if not picked.any():
+            raise InputError(f"where = {getattr(self, 'where', None)!r} picks no facility. Check the expression.")
+        return picked
+
+    def within(self, market: Market) -> Change | None:
+        change = self
+        if only := getattr(self, "only", ()):
+            present = tuple(facility for facility in only if facility in set(market.facility_ids))
+            if not present:
+                return None
+            change = self.model_copy(update={"only": present})
+        return change if change.picked(market).any() else None
+
+    def _scope(self) -> str:
+        where, only = getattr(self, "where", None), getattr(self, "only", ())
+        return (f" at {listing(only)}" if only else "") + (f" where {where}" if where else "")
+
+
+class _Listed(Selective):
+    """A change whose first field is the facilities."""
+
+    only: Names = ()
+    """The ids of the facilities; `true` in a study for all that `where` picks."""
+    where: ExpressionText | None = None
+    """An expression of facility variables that picks the facilities."""
+
+    def __init__(self, first: Any = None, /, *more: Any, **options: Any) -> None:
+        if isinstance(first, bool | dict) and first not in (True, {}):
+            raise InputError(f"{self.name} takes facility ids, or true with a where.")
+        Change.__init__(self, None if isinstance(first, bool | dict) else first, *more, **options)
+
+
+class Close(_Listed):
     name = "close"
-    facilities: Names = Field(min_length=1)
-    """The ids of the facilities."""
     rerank: bool = False
     """Whether the others move up in `rank`, so that one of them becomes the `closest`."""
 
+    @model_validator(mode="after")
+    def _picks_some(self) -> Self:
+        if not self.only and self.where is None:
+            raise InputError("close takes facility ids, or true with a where.")
+        return self
+
     def apply(self, market: Market) -> Market:
-        shut = market.mask(self.facilities)
+        shut = self.require_picked(market)
         small = shut & market.facilities["active"].to_numpy() & ~market.is_open
-        if small.any():
+        if small.any() and self.only:
             raise InputError(
                 f"{listing(market.facility_ids[small])} is under min_volume, so not in the market. Lower that."
             )
         return market.without(shut, self.rerank)
 
-    def within(self, market: Market) -> Change | None:
-        present = [facility for facility in self.facilities if facility in set(market.facility_ids)]
-        return Close(facilities=tuple(present), rerank=self.rerank) if present else None
-
     def describe(self) -> str:
-        return f"close {listing(self.facilities)}" + ", and rank the rest afresh" * self.rerank
+        which = listing(self.only) if self.where is None else f"the facilities{self._scope()}"
+        return f"close {which}" + ", and rank the rest afresh" * self.rerank
 
 
 def _as_facility(value: Any) -> Any:
@@ -79,49 +126,8 @@ class Open(Change):
         return f"open {getattr(self.facility, 'facility', self.facility)}"
 
 
-class Selective(Change):
-    """A change to the facilities that `where` picks, or to all."""
-
-    def picked(self, market: Market) -> np.ndarray:
-        where, only = getattr(self, "where", None), getattr(self, "only", ())
-        picked = market.mask(only) if only else np.ones(len(market.is_open), dtype=bool)
-        if where is not None:
-            scope = market.facility_scope()
-            market.facility_scope(picked & market.is_open).values(where)
-            picked = picked & (np.nan_to_num(scope.lift(scope.evaluate(where), scope.level)) != 0)
-        return picked
-
-    def require_picked(self, market: Market) -> np.ndarray:
-        picked = self.picked(market)
-        if not picked.any():
-            raise InputError(f"where = {getattr(self, 'where', None)!r} picks no facility. Check the expression.")
-        return picked
-
-    def within(self, market: Market) -> Change | None:
-        change = self
-        if only := getattr(self, "only", ()):
-            present = tuple(facility for facility in only if facility in set(market.facility_ids))
-            if not present:
-                return None
-            change = self.model_copy(update={"only": present})
-        return change if change.picked(market).any() else None
-
-    def _scope(self) -> str:
-        where, only = getattr(self, "where", None), getattr(self, "only", ())
-        return (f" at {listing(only)}" if only else "") + (f" where {where}" if where else "")
-
-
-class Clone(Selective):
+class Clone(_Listed):
     name = "clone"
-    only: Names = ()
-    """The ids of the facilities; `true` in a study for all that `where` picks."""
-    where: ExpressionText | None = None
-    """An expression of facility variables that picks the facilities."""
-
-    def __init__(self, first: Any = None, /, *more: Any, **options: Any) -> None:
-        if isinstance(first, bool | dict) and first not in (True, {}):
-            raise InputError("clone takes facility ids, or true with a where.")
-        Change.__init__(self, None if isinstance(first, bool | dict) else first, *more, **options)
 
     def apply(self, market: Market) -> Market:
         taken, copies = set(market.facility_ids), []

@@ -137,7 +137,13 @@ def answer(
     rows: dict[str, list[pd.DataFrame]] = {name: [] for name in COLUMNS}
     messages: list[Message] = []
     errors: list[Exception] = []
-    for segment, own in by_segment(market, changes, period, inputs).items():
+
+    def with_all_candidates(part: Market) -> Market:
+        for fit in (one for model in models.values() for one in model.parts()):
+            part = fit.response.prepare(part) if fit.response and fit.segment == part.segment else part
+        return part
+
+    for segment, own in by_segment(market, changes, period, inputs, with_all_candidates).items():
         part = market.segments[segment].period(period)
         asked = requested_metrics(metrics, part.with_facilities(**dict.fromkeys(inputs, 0.0)))
         fitted = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,17 +35,23 @@ class Edit:
 
 
 def by_segment(
-    market: Market, changes: Sequence[Change], period: str | None, inputs: Iterable[str] = ()
+    market: Market,
+    changes: Sequence[Change],
+    period: str | None,
+    inputs: Iterable[str],
+    prepare: Callable[[Market], Market],
 ) -> dict[str, list[Change]]:
     """The changes that concern each segment that has the period. Raises an InputError for one that cannot be applied.
 
-    `inputs` are variables that some model will add.
+    `inputs` are variables that some model will add, and `prepare` adds the facilities that some model will.
     """
     parts = {name: part for name, part in market.segments.items() if period in (None, *part.periods)}
-    parts = {name: part.period(period) for name, part in (parts or market.segments).items()}
+    blank = dict.fromkeys(inputs, 0.0)
+    parts = {
+        name: prepare(part.period(period).with_facilities(**blank)) for name, part in (parts or market.segments).items()
+    }
     known = {label for part in parts.values() for label in (*part.facility_ids, *part.systems)}
     found: dict[str, list[Change]] = {name: [] for name in parts}
-    parts = {name: part.with_facilities(**dict.fromkeys(inputs, 0.0)) for name, part in parts.items()}
     for change in changes:
         if not isinstance(change, Change):
             raise InputError(f"{change!r} is not a change. Use Close, Open, Clone, Set, Shift, Scale or Merge.")
@@ -54,7 +60,7 @@ def by_segment(
                 found[name].append(change)  # whom it picks is known only once the input is estimated
             continue
         own = {name: change.within(part) if len(parts) > 1 else change for name, part in parts.items()}
-        named = change.facilities if isinstance(change, Close) else change.parties if isinstance(change, Merge) else ()
+        named = change.only if isinstance(change, Close) else change.parties if isinstance(change, Merge) else ()
         if len(parts) > 1 and (unknown := [label for label in named if label not in known]):
             raise InputError(f"unknown facility or system '{unknown[0]}'. {suggest(unknown[0], known)}")
         if not any(own.values()):

@@ -59,7 +59,10 @@ class Solver:
     def edit(self, fit: Fit) -> Edit:
         key = id(fit.inputs) if fit.inputs else 0
         if key not in self._edits:
-            self._edits[key] = Edit.of(fit.prepare(self.market), self.changes)
+            try:
+                self._edits[key] = Edit.of(fit.prepare(self.market), self.changes)
+            except InputError as error:  # such as a change to a candidate that only another model adds
+                raise CannotAnswer(str(error).partition(". ")[0].rstrip(".")) from None
         return self._edits[key]
 
     def check(self) -> None:

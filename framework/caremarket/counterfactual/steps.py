@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.changes import Close, Selective
+from caremarket.counterfactual.changes import Selective
 from caremarket.counterfactual.scenario import Edit
 from caremarket.counterfactual.solver import Solver
 from caremarket.counterfactual.state import Contrast
@@ -17,13 +17,11 @@ from caremarket.numerics.parallel import parallel_map
 
 def sequence(market: Market, change: Change, order: str) -> list[str]:
     """The facilities that the change touches, in ascending order of an expression."""
-    if not isinstance(change, Selective | Close):
+    if not isinstance(change, Selective):
         raise InputError(
             f"one_by_one needs the last change to be a close, clone, set, shift or scale, not a {change.name}."
         )
-    picked = (
-        change.picked(market) if isinstance(change, Selective) else market.mask(change.facilities)
-    ) & market.is_open
+    picked = (change.picked(market)) & market.is_open
     return list(market.facility_ids[picked][np.argsort(market.facility_scope(picked).values(order), kind="stable")])
 
 
@@ -39,7 +37,7 @@ def path(solver: Solver, contrast: Contrast, order: str) -> pd.DataFrame:
 
     def step(count: int) -> list[dict[str, object]]:
         done = tuple(facilities[:count])
-        change = last.model_copy(update={"only" if isinstance(last, Selective) else "facilities": done})
+        change = last.model_copy(update={"only": done})
         part = Solver(market, [*earlier, change], fit, metrics, qualities)
         keys = {"step": count, "facility": done[-1], "share_changed": sum(shares.get(one, 0.0) for one in done)}
         return [

@@ -208,7 +208,7 @@ def _patterns(choices: Choices, presence: np.ndarray, count: int) -> np.ndarray:
     if ("entry patterns", count) not in choices.cache:
         market = choices.market
         places = market.facilities.reindex(columns=["lat", "lon"]).fillna(0).to_numpy(float)
-        added = market.is_new & (np.arange(len(presence)) >= len(market._data.facilities))
+        added = np.maximum(np.arange(len(presence)) + 1 - len(market._data.facilities), 0)
         column = np.lexsort((*places.T, market.volumes, added)).argsort()
         choices.cache["entry patterns", count] = _strata(count, 1024 * (len(column) // 1024 + 1))[:, column]
     with np.errstate(divide="ignore"):

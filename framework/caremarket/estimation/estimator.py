@@ -90,6 +90,10 @@ class Estimator(Options):
         """Estimate the model. Users call `caremarket.fit`, which checks first and handles segments and inputs."""
         raise InputError(f"The estimator '{type(self).__name__}' has no fit method. Write one.")
 
+    def prepare(self, market: Market) -> Market:
+        """What its Response's `prepare` will add to a segment, so that scenarios can be checked before any fitting."""
+        return market
+
     def features(self) -> frozenset[str]:
         """What downstream models may rely on under these options: "utility", "facility_effects", "outside", ..."""
         return frozenset({"utility", "new_facilities"} if "Demand" in self.offers else ())

@@ -158,12 +158,10 @@ class Fit(Record):
         return f"<h4>{html.escape(self._heading())}</h4>{table}{warnings}"
 
     def prepare(self, market: Market) -> Market:
-        """The market with the variables that the model took from other models."""
-        return (
-            market.with_facilities(**{name: q.scores(market) for name, q in self.inputs.items()})
-            if self.inputs
-            else market
-        )
+        """The market with the variables that the model took from other models, and any facilities that it adds."""
+        if self.inputs:
+            market = market.with_facilities(**{name: q.scores(market) for name, q in self.inputs.items()})
+        return self.response.prepare(market) if self.response else market
 
     def draw(self, index: int) -> Fit | None:
         """The components and inputs at one draw of the parameters; None past the last."""

@@ -41,6 +41,10 @@ class Response(Component):
 
     demand: Demand
 
+    def prepare(self, market: Market) -> Market:
+        """The market with any facilities that the model adds to the data's, before a scenario changes it."""
+        return market
+
     def solve(self, market: Market, baseline: Market) -> Equilibrium:
         """The equilibrium of one period's market, which is an edit of `baseline`, or `baseline` itself.
 

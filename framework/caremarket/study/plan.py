@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,7 +40,7 @@ def make_plan(path: Path) -> Plan:
         truth = _truth(study)
     if market is not None:
         profiles = _check_models(study, market, problems)
-        _check_questions(study, market, problems)
+        _check_questions(study, market, profiles, problems)
     return Plan(study, market, profiles, truth, tuple(problems.found))
 
 
@@ -82,20 +84,24 @@ def _check_models(study: Study, market: Market, problems: Problems) -> dict[str,
     return profiles
 
 
-def _check_questions(study: Study, market: Market, problems: Problems) -> None:
+def _check_questions(study: Study, market: Market, checked: Iterable[str], problems: Problems) -> None:
     inputs = {variable for model in study.models.values() for variable in model.inputs}
     parts = {name: part.with_facilities(**dict.fromkeys(inputs, 0.0)) for name, part in market.segments.items()}
     answering = [name for name, model in study.models.items() if {"Demand", "Response"} & set(model.offers)]
     all_read = len(study.models) == len(study.settings.models)
+
+    def with_all_candidates(part: Market) -> Market:
+        return functools.reduce(lambda so_far, name: study.models[name].prepare(so_far), checked, part)
+
     for name, (scenario, changes) in study.scenarios.items():
         with problems.catching(f"[scenarios.{name}]: "):
             if all_read and not set(scenario.models or answering) & set(answering):
                 raise InputError("none of its models offers a Demand or a Response. Add one, such as a logit.")
-            for segment, own in by_segment(market, changes, scenario.period, inputs).items():
+            for segment, own in by_segment(market, changes, scenario.period, inputs, with_all_candidates).items():
                 part = parts[segment].period(scenario.period)
                 requested_metrics(scenario.metrics, part)
                 if scenario.one_by_one and own and not inputs:
-                    sequence(Edit.of(part, own[:-1]).after, own[-1], scenario.one_by_one)
+                    sequence(Edit.of(with_all_candidates(part), own[:-1]).after, own[-1], scenario.one_by_one)
     with problems.catching("[compare]: "):
         for part in parts.values():
             for variable in study.comparison.variables or ():

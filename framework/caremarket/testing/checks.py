@@ -106,7 +106,7 @@ def closure_conserves_patients(subject: Subject) -> None:
         total = after.choices.sum_rows(after.probability)
     except CaremarketError as error:
         raise AssertionError(f"Closing the largest facility fails: {error}") from error
-    closed = before.market.mask(subject.closure().facilities)
+    closed = before.market.mask(subject.closure().only)
     require(after.volumes[: len(closed)][closed].sum() == 0, "A closed facility still has patients.")
     require(
         np.isclose(before.choices.weight.sum(), after.choices.weight.sum()),

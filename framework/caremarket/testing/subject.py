@@ -57,7 +57,7 @@ class Subject:
         return self.fit.prepare(self.fit._market.period())
 
     def closure(self) -> Close:
-        return Close(facilities=self.market.facility_ids[np.argmax(self.market.volumes)])
+        return Close(only=self.market.facility_ids[np.argmax(self.market.volumes)])
 
     def contrast(self, fit: Fit, changes: list[Change]) -> Contrast:
         assert fit._market is not None

@@ -98,6 +98,11 @@ class EntryGame(cm.Estimator):
         if rules.district:
             rules.districts(market)
 
+    def prepare(self, market: cm.Market) -> cm.Market:
+        from caremarket_plugins.entry.board import Rules
+
+        return Rules.of(self).prepare(market)
+
     def check_upstream(self, profiles: Mapping[str, cm.Profile], market: cm.Market) -> None:
         super().check_upstream(profiles, market)
         if ranks := sorted(profiles["demand"].variables & {"rank", "closest"}):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -90,6 +91,7 @@ def with_new_entrants(
             "lon": round(np.degrees(np.arctan2(y, x)), 9),
         }
         now = picked & (market.facility_periods == period)
+        taken = set(market.facility_ids[market.facility_periods == period])
         local = table[now & (labels == name)]
         traits = _typical(local if len(local) else table[now]) | place
         if district in table:
@@ -97,7 +99,16 @@ def with_new_entrants(
         for number, kind in enumerate(kinds, 1):
             if not (local[list(kind)] == pd.Series(kind)).all(axis=1).any():
                 values: dict[str, Any] = {**traits, **kind}
-                added.append(cm.Facility(f"new {number} in {name}", period=period, active=False, **values))
+                labels_on_offer = (f"new {n} in {name}" for n in itertools.count(number))
+                added.append(
+                    cm.Facility(
+                        next(label for label in labels_on_offer if label not in taken),
+                        period=period,
+                        active=False,
+                        **values,
+                    )
+                )
+                taken.add(added[-1].facility)
     market = market.with_new_facilities(added)
     if not (market.facility_scope().values(candidates)[len(table) :] != 0).all():
         raise cm.InputError(f"new_entrants has a kind that candidates = {candidates!r} does not pick. Add its traits.")
