@@ -21,7 +21,7 @@ def sequence(market: Market, change: Change, order: str) -> list[str]:
         raise InputError(
             f"one_by_one needs the last change to be a close, clone, set, shift or scale, not a {change.name}."
         )
-    picked = (change.picked(market)) & market.is_open
+    picked = change.picked(market) & market.is_open
     return list(market.facility_ids[picked][np.argsort(market.facility_scope(picked).values(order), kind="stable")])
 
 

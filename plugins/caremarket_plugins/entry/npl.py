@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import Maximum, Solution, check_rank, parallel_map, progress
@@ -132,8 +133,10 @@ class Sample:
             return np.concatenate(likelihood.beliefs(indices, likelihood.parts(indices).posterior)[:2])
 
         with progress("Nested pseudo-likelihood") as advance:
-            # Beliefs start alike, since a start at the decisions would let them predict themselves.
-            first = np.append(np.full(size, self.entered.mean()), np.zeros(size))
+            # Beliefs start from the volumes alone, since a start at the decisions would let them predict themselves.
+            volumes = self.volumes(self.demands, np.full(size, self.entered.mean()), np.zeros(size), 0.0)
+            lead = 0.5 * (volumes - volumes.mean()) / (volumes.std() or 1.0)
+            first = np.append(special.ndtr(special.ndtri(self.entered.mean()) + lead.clip(-1, 1)), np.zeros(size))
             solution = fixed_point(update, first, max(tolerance(self.demands[0]) * 3, 1e-7), most=150)
         likelihood, best = last[0]
         likelihood.require_identified(names)

@@ -122,7 +122,8 @@ def _result(options: BayesianOptions, posterior: Posterior, chains: Chains) -> c
         covariance=np.atleast_2d(np.cov(matrix.T)),
         posterior=chains.posterior,
         facilities=pd.concat(facilities + common + _learning(posterior, draws)),
-        diagnostics={"patients": data.count.sum(), "qualities": data.n_units, **chains.diagnostics},
+        diagnostics={"patients": data.count.sum(), "qualities": data.n_units, **chains.diagnostics}
+        | ({"persistence": posterior.prior.persistence} if data.by_period else {}),
         tables=tables,
         warnings=(*data.warnings(), *chains.warnings),
         notes=(f"Quality is in {scale}, from its mean over admissions.",),

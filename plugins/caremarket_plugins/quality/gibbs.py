@@ -157,7 +157,7 @@ class Gibbs:
     def _prior_precision(self, h: np.ndarray, sigma: float) -> np.ndarray:
         prior, K = self.prior, self.n_fixed
         (of_own, of_y), variance = prior.precisions(h), 1.0 if prior.unscaled else sigma**2
-        gap = np.hstack([np.eye(self.n_beta - K), -h[2] * prior.link @ prior.basis])
+        gap = prior.whiten @ np.hstack([np.eye(self.n_beta - K), -h[2] * prior.link @ prior.basis])
         precision = np.diag(
             np.concatenate([1 / (prior.sd**2 * variance), np.zeros(len(gap)), np.full(prior.basis.shape[1], of_y)])
         )
@@ -195,7 +195,7 @@ class Gibbs:
         prior, h = self.prior, chain.h
         (d, sigma), y = self._d(chain.outcome), chain.outcome[self.n_beta :]
         own, severity = chain.outcome[self.n_fixed : self.n_beta] / sigma, prior.link @ d / sigma
-        weight = prior.precisions(h)[0]
+        own, severity, weight = prior.whiten @ own, prior.whiten @ severity, prior.precisions(h)[0]
         precision = HYPER_SD[2] ** -2 + weight * (severity @ severity)
         h[2] = weight * (severity @ own) / precision + self.random.standard_normal() / np.sqrt(precision)
         for k, values in enumerate([own - h[2] * severity, y * np.sqrt(len(y))]):

@@ -65,9 +65,10 @@ class Posterior:
         linear = linear[K:] - information[K:, :K] @ self.fixed_mean
         information = information[K:, K:] + information[K:, :K] @ self.fixed_slope
         n = end - K
-        values, self.axes = linalg.eigh(information[:n, :n])
+        metric = (prior.whiten @ prior.whiten).toarray()
+        values, self.axes = linalg.eigh(information[:n, :n], metric)
         self.own_information, self.own_linear = np.maximum(values, 0), linear[:n] @ self.axes
-        self.confounding, self.link = self.axes.T @ information[:n, n:], self.axes.T @ prior.link
+        self.confounding, self.link = self.axes.T @ information[:n, n:], self.axes.T @ metric @ prior.link
         self._in_y = (
             self.confounding @ prior.basis,
             self.link @ prior.basis,

@@ -4,6 +4,9 @@ The outcome's shock is d'e + ζ, with Σ d = 0, variance σ² = 1 + d'd, and r =
 coefficients are N(mean, sd²), and a unit's own effect is N(κ r_j, τ²). The coordinates y are N(0, ω² / their number).
 The hyperparameters are h = (ln τ, ln ω, κ): τ and ω are lognormal, and κ is standard normal.
 
+One facility's own effects in different periods are correlated. If they were not, its r, which is the same in all
+periods, would be drawn into explaining whatever lasts of its quality.
+
 The paper's prior has no hyperparameters, and holds for the coefficients and effects before they are divided by σ.
 """
 
@@ -12,17 +15,45 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from caremarket_plugins.quality.likelihood import Outcomes
 from caremarket_plugins.quality.options import BayesianOptions
 
 HYPER_SD = np.array([0.8, 0.8, 1.0])
+_MOST_PERSISTENT = 0.9
+
+
+def _persistence(outcomes: Outcomes) -> float:
+    """The correlation of one facility's risk-adjusted outcomes between periods, net of their sampling error."""
+    sample, x = outcomes.sample, outcomes.x
+    lineage, root = sample.lineage, np.sqrt(sample.count)
+    if lineage.max() + 1 == len(lineage):
+        return 0.0
+    residual = outcomes.y - x @ np.linalg.lstsq(x * root[:, None], outcomes.y * root)[0]
+    size = np.bincount(sample.unit, sample.count)
+    means, weight = np.bincount(sample.unit, sample.count * residual) / size, size / (size + np.median(size))
+    noise = np.average((residual - means[sample.unit]) ** 2, weights=sample.count) / size
+    means -= np.average(means, weights=weight)
+    products, pairs = ((np.bincount(lineage, a) ** 2).sum() - a @ a for a in (weight * means, weight))
+    variance = np.average(means**2 - noise, weights=weight**2)
+    return float(np.clip(products / pairs / variance, 0, _MOST_PERSISTENT)) if variance > 0 else 0.5
+
+
+def _whitener(lineage: np.ndarray, correlation: float) -> sparse.csr_array:
+    """The inverse root of the matrix with this correlation within each lineage."""
+    members, size = sparse.csr_array((np.ones(len(lineage)), (np.arange(len(lineage)), lineage))), np.bincount(lineage)
+    within, between = (1 - correlation) ** -0.5, (1 + (size - 1) * correlation) ** -0.5
+    together = members @ sparse.diags_array((between - within) / size) @ members.T
+    return sparse.csr_array(within * sparse.eye_array(len(lineage)) + together)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks what is learnt of h."""
+    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks what is learnt of h.
+
+    `whiten` makes the own effects independent, given their `persistence`.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -30,6 +61,8 @@ class Prior:
     link: np.ndarray
     centre: np.ndarray
     free: np.ndarray
+    persistence: float
+    whiten: sparse.csr_array
     unscaled: bool = False
 
     @staticmethod
@@ -43,6 +76,7 @@ class Prior:
         if m:
             np.add.at(link, (sample.unit, outcomes.shock_of[sample.facility]), sample.count)
             link /= link.sum(axis=1, keepdims=True)
+        persistence = _persistence(outcomes)
         return Prior(
             mean=np.zeros(len(sd)),
             sd=np.array(sd),
@@ -50,6 +84,8 @@ class Prior:
             link=link,
             centre=np.array([np.log(options.quality_scale), np.log(severity_scale), 0.0]),
             free=np.array([True, m > 0, m > 0]),
+            persistence=persistence,
+            whiten=_whitener(sample.lineage, persistence),
         )
 
     def as_in_paper(self) -> Prior:
@@ -62,6 +98,8 @@ class Prior:
             basis=np.vstack([np.eye(size), -np.ones(size)]),
             centre=np.array([np.log(0.5) / 2, np.log(0.5 * size) / 2, 0.0]),
             free=np.zeros(3, dtype=bool),
+            persistence=0.0,
+            whiten=sparse.eye_array(len(self.link), format="csr"),
             unscaled=True,
         )
 
@@ -82,7 +120,8 @@ class Prior:
         severity = self.link @ r
         pull, gap = (self.mean - stretch * fixed) / self.sd**2, stretch * own - h[2] * severity
         value, by_h = self.log_hyperprior(h)
-        squares = of_own * (gap @ gap), of_y * (y @ y)
+        white = self.whiten @ gap if self.persistence else gap
+        squares, gap = (of_own * (white @ white), of_y * (y @ y)), self.whiten @ white if self.persistence else gap
         value += count * np.log(stretch) - len(own) * h[0] - len(y) * h[1]
         value -= (pull**2 @ self.sd**2 + squares[0] + squares[1]) / 2
         by_h += (squares[0] - len(own), squares[1] - len(y), of_own * (gap @ severity))

@@ -44,7 +44,8 @@ class Sample:
     """Case i is `count[i]` patients with terms `x[i]` and outcome `y[i]`, at row `facility[i]` of the market.
 
     `key` is what else the cases were kept apart by, and they are in its order. `unit_of` is each facility's unit, or -1
-    if neither it nor its pool had patients. The first column of `x` is the constant.
+    if neither it nor its pool had patients, and `lasting_of` is the same without `by_period`.
+    The first column of `x` is the constant.
     """
 
     market: cm.Market
@@ -55,6 +56,7 @@ class Sample:
     facility: np.ndarray
     key: np.ndarray
     unit_of: np.ndarray
+    lasting_of: np.ndarray
     by_period: bool
 
     @staticmethod
@@ -72,8 +74,13 @@ class Sample:
         table = pd.DataFrame(columns | {"row": choices.members[admitted]})
         cases = table.assign(count=market.patients["count"].to_numpy(float)[admitted]).groupby(list(table)).sum()
         keys, facility, row = (cases.index.get_level_values(name).to_numpy(np.int64) for name in table)
-        unit_of, count = _units(options, market), np.array(cases["count"])
-        return Sample(market, design, x[row], y[row], count, facility, keys, unit_of, options.by_period).checked()
+        units, count = (
+            [_units(options, market, apart) for apart in (options.by_period, False)],
+            np.array(cases["count"]),
+        )
+        return Sample(
+            market, design, x[row], y[row], count, facility, keys, units[0], units[1], options.by_period
+        ).checked()
 
     def checked(self) -> Sample:
         if self.n_units < 2:
@@ -125,6 +132,13 @@ class Sample:
             periods[self.unit] = self.market.facility_periods[self.facility]
         return periods
 
+    @cached_property
+    def lineage(self) -> np.ndarray:
+        """For each unit, a code that it shares with the same facility or pool in other periods."""
+        return np.unique(
+            self.lasting_of[self.facility[np.unique(self.unit, return_index=True)[1]]], return_inverse=True
+        )[1]
+
     def named(self, units: np.ndarray) -> str:
         pairs = zip(self.names[units], self.periods[units], strict=True)
         return cm.listing(f"{name} ({period})" if period else name for name, period in pairs)
@@ -154,7 +168,7 @@ class Sample:
         return found
 
 
-def _units(options: OutcomeOptions, market: cm.Market) -> np.ndarray:
+def _units(options: OutcomeOptions, market: cm.Market, by_period: bool) -> np.ndarray:
     pools = np.full(len(market.facility_ids), "", dtype=object)
     if options.pool:
         scope = market.facility_scope()
@@ -162,7 +176,7 @@ def _units(options: OutcomeOptions, market: cm.Market) -> np.ndarray:
         own = values.isna() | values.isin([0, "", "0", "false", "False", "FALSE"])
         pools = np.where(own, "", values.map(str).to_numpy(object))
     keys = {"pool": pools, "facility": np.where(pools == "", market.facility_ids, "")}
-    table = pd.DataFrame(keys | {"period": market.facility_periods if options.by_period else ""})
+    table = pd.DataFrame(keys | {"period": market.facility_periods if by_period else ""})
     codes = table.groupby(list(table)).ngroup().to_numpy()
     used = np.bincount(codes, market.volumes) > 0
     return np.where(used[codes], np.cumsum(used)[codes] - 1, -1)

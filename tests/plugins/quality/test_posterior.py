@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import caremarket as cm
+from caremarket.testing import simulate_market
 from caremarket_adapters.pymc import effective_size
 from caremarket_plugins.quality import Selection, estimation
 from examples.selection.simulate import simulate
@@ -24,9 +25,15 @@ def ragged():
     return simulate(3000, 6, 25, seed=4, outside=True, radius_km=40).market(choice_set=cm.ChoiceSet(radius_km=40.01))
 
 
-@pytest.mark.parametrize("options", [{}, {"prior": "paper"}, {"link": "linear", "outcome": "days ~ age"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"prior": "paper"}, {"link": "linear", "outcome": "days ~ age"}, {"by_period": True, "outcome": "died ~ age"}],
+)
 def test_the_gradient_and_the_jacobian_match_finite_differences(ragged, options):
-    posterior = build(ragged, outside="1", classes="ownership", **options)[2]
+    by_period = "by_period" in options
+    market = simulate_market(6000, 4, 20, periods=3, outside=True).market() if by_period else ragged
+    posterior = build(market, outside="1", classes="nonprofit" if by_period else "ownership", **options)[2]
+    assert (posterior.prior.persistence > 0.2) == by_period
     z, other = np.random.default_rng(0).standard_normal((2, posterior.size))
     steps = np.eye(len(z))
     slopes = [(posterior(z + 0.003 * step)[0] - posterior(z - 0.003 * step)[0]) / 0.006 for step in steps]
