@@ -19,7 +19,6 @@ from caremarket.numerics.solvers import Solution
 from caremarket.records import Record
 
 _STEP = 1e-4
-_PATTERNS, _PATTERNS_BY_FACILITY = 64, 16  # of entry; the second are predicted again for each uncertain facility
 
 
 class Prediction(NamedTuple):
@@ -128,10 +127,11 @@ class Demand(Component):
         if not ((presence > 0) & (presence < 1)).any():
             return self.predict(choices, np.where(presence > 0, shift, -np.inf))
         probability, surplus, status = np.zeros(choices.size), np.zeros(choices.n_rows), None
-        for pattern in _patterns(choices, presence, _PATTERNS):
+        patterns = _patterns(choices, presence)
+        for pattern in patterns:
             one = self.predict(choices, shift + pattern)
-            probability += one.probability / _PATTERNS
-            surplus += one.surplus / _PATTERNS
+            probability += one.probability / len(patterns)
+            surplus += one.surplus / len(patterns)
             status = one.solution if status is None or status.converged else status
         return Prediction(probability, surplus, status)
 
@@ -148,18 +148,19 @@ class Demand(Component):
         For an uncertain facility, `own` is added to its utility where its own volume is worked out, and nowhere else.
         """
         total, uncertain = np.zeros(len(shift)), np.flatnonzero((presence < 1) & choices.offered)
-        for pattern in _patterns(choices, presence, _PATTERNS_BY_FACILITY):
+        patterns = _patterns(choices, presence)
+        for pattern in patterns:
             volumes = self._settled(choices, shift + pattern)
             for j in uncertain[(pattern[uncertain] < 0) | bool(own)]:
                 volumes[j] = self._settled(choices, shift + _with(pattern, j, own))[j]
             total += volumes
-        return total / _PATTERNS_BY_FACILITY
+        return total / len(patterns)
 
     def entry_slopes(
         self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
     ) -> EntrySlopes:
         """The derivatives of `volumes_if_present`. By default, a row comes from the patterns with its facility."""
-        patterns = _patterns(choices, presence, _PATTERNS_BY_FACILITY)
+        patterns = _patterns(choices, presence)
         base = [self._settled(choices, shift + pattern) for pattern in patterns]
         by_presence, by_change = np.zeros((2, len(shift), len(shift)))
         for j in np.flatnonzero(choices.offered & np.isfinite(shift)):
@@ -199,20 +200,23 @@ def _strata(count: int, columns: int) -> np.ndarray:
     return np.floor(count * qmc.Sobol(columns, rng=0).random(count))
 
 
-def _patterns(choices: Choices, presence: np.ndarray, count: int) -> np.ndarray:
-    """Who operates at each of `count` Sobol points, as shifts in rows: 0 for present and -inf for absent.
+def _patterns(choices: Choices, presence: np.ndarray) -> np.ndarray:
+    """Who operates at each of some Sobol points, as shifts in rows: 0 for present and -inf for absent.
 
+    There are more points in a small market, where they are cheap and each rival matters more.
     In one pattern each facility is present in part, so that averages are continuous in `presence`. A facility's column
     follows from its volume and place, so neither its id nor a scenario changes it.
     """
-    if ("entry patterns", count) not in choices.cache:
-        market = choices.market
+    market = choices.market
+    fitted = len(market._data.facilities)
+    count = 128 if fitted <= 10 else 64 if fitted <= 15 else 32
+    if "entry patterns" not in choices.cache:
         places = market.facilities.reindex(columns=["lat", "lon"]).fillna(0).to_numpy(float)
-        added = np.maximum(np.arange(len(presence)) + 1 - len(market._data.facilities), 0)
+        added = np.maximum(np.arange(len(presence)) + 1 - fitted, 0)
         column = np.lexsort((*places.T, market.volumes, added)).argsort()
-        choices.cache["entry patterns", count] = _strata(count, 1024 * (len(column) // 1024 + 1))[:, column]
+        choices.cache["entry patterns"] = _strata(count, 1024 * (len(column) // 1024 + 1))[:, column]
     with np.errstate(divide="ignore"):
-        return np.log(np.clip(count * presence - choices.cache["entry patterns", count], 0, 1))
+        return np.log(np.clip(count * presence - choices.cache["entry patterns"], 0, 1))
 
 
 def refuse_unused(changed: set[str], usable: frozenset[str], used: frozenset[str]) -> None:
