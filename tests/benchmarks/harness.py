@@ -4,13 +4,15 @@ import multiprocessing
 import platform
 import resource
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import joblib
 import psutil
+from joblib.externals.loky import get_reusable_executor
 
 
 @contextmanager
@@ -28,7 +30,20 @@ def _peak_gib():
 
 
 def _with_peak(function, arguments):
-    return {**function(*arguments), "peak_gib": _peak_gib()}
+    """The larger of this process's own peak, and what it and its workers held at once when sampled."""
+    together, me = [0.0], psutil.Process()
+
+    def watch():
+        while True:
+            with suppress(psutil.Error):
+                workers = me.children(recursive=True)
+                together[0] = max(together[0], sum(p.memory_info().rss for p in [me, *workers]) / 2**30)
+            time.sleep(0.25)
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = {**function(*arguments), "peak_gib": max(_peak_gib(), together[0])}
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)  # or this process would wait for them to time out
+    return result
 
 
 def measure(label, function, *arguments):

@@ -8,13 +8,10 @@ is that of `caremarket.run`, report included, after a small run has compiled the
 
 import sys
 import tempfile
-import threading
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 import pyarrow.csv
 
@@ -81,17 +78,7 @@ def write(folder, fraction):
 def run(folder):
     import caremarket as cm
 
-    result = {"with_workers_gib": 0.0}
-
-    def watch():
-        while True:
-            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            result["with_workers_gib"] = max(
-                result["with_workers_gib"], sum(p.memory_info().rss for p in family) / 2**30
-            )
-            time.sleep(0.1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    result = {}
     with timed(result):
         results = cm.run(folder / "study.toml", folder / "out")
     return result | {"status": results.status, "distance": results.tidy()["estimate"][0]}
