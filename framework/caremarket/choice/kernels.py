@@ -35,9 +35,9 @@ def _softmax(
         logsum[i] = top + np.log(total)
 
 
-def logit(choices: Choices, utility: np.ndarray, out: np.ndarray | None = None) -> Prediction:
+def logit(choices: Choices, utility: np.ndarray) -> Prediction:
     """Logit probabilities and log-sums from each pair's utility. An outside option, if there is one, has utility 0."""
-    p, logsum = np.empty(choices.size) if out is None else out, np.empty(choices.n_rows)
+    p, logsum = np.empty(choices.size), np.empty(choices.n_rows)
     over_rows(_softmax, choices.offsets, np.ascontiguousarray(utility, dtype=float), choices.has_outside, p, logsum)
     return Prediction(p, logsum)
 
@@ -62,14 +62,43 @@ def by_column(matrix: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(matrix.T)
 
 
-def linear_index(
-    choices: Choices, matrix: np.ndarray, beta: np.ndarray, effects: np.ndarray, out: np.ndarray | None = None
-) -> np.ndarray:
+def linear_index(choices: Choices, matrix: np.ndarray, beta: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """Xβ plus each pair's facility's effect."""
-    out = np.empty(choices.size) if out is None else out
+    out = np.empty(choices.size)
     arrays = np.array(beta, dtype=float), np.array(effects, dtype=float)
     over_rows(_index, choices.offsets, choices.facility, by_column(matrix), *arrays, out, cost=0.5)
     return out
+
+
+@compiled
+def _likelihood(
+    start: int, stop: int, offsets: np.ndarray, facility: np.ndarray, columns: np.ndarray, beta: np.ndarray,
+    effects: np.ndarray, chosen: np.ndarray, weight: np.ndarray, outside: bool, p: np.ndarray,
+) -> float:  # fmt: skip
+    total = 0.0
+    for first in range(start, stop, 64):  # few enough rows for their utilities to stay in the cache
+        last = min(first + 64, stop)
+        a, b, part = offsets[first], offsets[last], 0.0
+        utility, logsum = np.empty(b - a), np.empty(last - first)
+        for j in range(np.uint64(b - a)):
+            utility[j] = effects[np.uint64(facility[np.uint64(a) + j])]
+        for k in range(len(beta)):
+            slope, column = beta[k], columns[k, a:b]
+            for j in range(np.uint64(b - a)):
+                utility[j] += slope * column[j]
+        _softmax(0, last - first, offsets[first : last + 1] - a, utility, outside, p[a:b], logsum)
+        for j in range(np.uint64(b - a)):
+            part += chosen[np.uint64(a) + j] * utility[j]
+        for i in range(first, last):
+            part -= weight[i] * logsum[i - first]
+        total += part
+    return total
+
+
+def log_likelihood(choices: Choices, matrix: np.ndarray, beta: np.ndarray, effects: np.ndarray, p: np.ndarray) -> float:
+    """Σ chosen ln p, in one pass that also writes the probabilities to `p`."""
+    data = choices.facility, by_column(matrix), np.array(beta, dtype=float), effects, choices.chosen, choices.weight
+    return float(over_rows(_likelihood, choices.offsets, *data, choices.has_outside, p))
 
 
 @compiled

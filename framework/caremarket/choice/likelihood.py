@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from caremarket.choice.kernels import logit, logit_derivatives
+from caremarket.choice.kernels import log_likelihood, logit, logit_derivatives
 from caremarket.choice.problem import ChoiceProblem
 from caremarket.choice.sandwich import Scores
 from caremarket.errors import EstimationError, InputError
@@ -16,13 +16,10 @@ class LogitLikelihood:
 
     def __init__(self, problem: ChoiceProblem) -> None:
         self.problem, self.choices = problem, problem.choices
-        self.taken = np.unique(self.choices.member_pairs[self.choices.member_pairs >= 0])
-        self.utility, self.p = np.empty((2, self.choices.size))
+        self.p = np.empty(self.choices.size)
 
     def value(self, parameters: np.ndarray) -> float:
-        utility = self.problem.index(parameters, self.utility)
-        logsum = logit(self.choices, utility, self.p).surplus
-        return float(self.choices.chosen[self.taken] @ utility[self.taken] - self.choices.weight @ logsum)
+        return log_likelihood(self.choices, self.problem.matrix, *self.problem._split(parameters), self.p)
 
     def derivatives(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not parameters.any():

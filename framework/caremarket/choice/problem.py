@@ -141,11 +141,14 @@ class ChoiceProblem:
             why = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
             check_rank(within, names, 100 * np.diag(information)[:K], why)
 
-    def index(self, parameters: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Each pair's utility at these parameters."""
+    def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         K, effects = len(self.utility.names), np.zeros(self.choices.n_facilities)
         effects[self.free] = parameters[K:]
-        return linear_index(self.choices, self.matrix, parameters[:K], effects, out)
+        return parameters[:K], effects
+
+    def index(self, parameters: np.ndarray) -> np.ndarray:
+        """Each pair's utility at these parameters."""
+        return linear_index(self.choices, self.matrix, *self._split(parameters))
 
     def effects(
         self, values: np.ndarray, draws: np.ndarray, covariance: np.ndarray | None = None

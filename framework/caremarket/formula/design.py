@@ -12,6 +12,7 @@ import pandas as pd
 from caremarket.errors import CannotAnswer, InputError, listing
 from caremarket.formula.scope import CONSTANT, Column, Scope, joint_level, textual
 from caremarket.formula.syntax import Formula, Term, names_in
+from caremarket.numerics.kernels import on_threads
 from caremarket.numerics.memory import require_memory
 from caremarket.records import Record
 
@@ -44,7 +45,7 @@ class Design(Record):
         factors = list(dict.fromkeys(factor for term in terms for factor in term))
         used = frozenset().union(*(names_in(factor, scope.definitions) for factor in factors))
         state: dict[str, float] = {}
-        columns = {factor: scope.evaluate(factor, state) for factor in factors}
+        columns = _first_look(factors, scope, state)
         categories = {f: _levels(f, column, scope) for f, column in columns.items() if column.is_text}
 
         def is_absorbed(part: Iterable[str]) -> bool:
@@ -92,19 +93,25 @@ class Design(Record):
         """Items × columns, read-only, each column contiguous. The scope keeps it for the next call."""
         key = self._key()
         if key not in scope.cache:
-            factors = {factor for recipe in self.recipes for factor, _ in recipe}
-            columns = {factor: scope.evaluate(factor, dict(self.state), self.definitions) for factor in factors}
-            scope.cache[key] = self._build(scope, columns)
+            scope.cache[key] = self._build(scope)
         return scope.cache[key]
 
     def _key(self) -> tuple[object, ...]:
         return ("design", self.recipes, *self.state.items(), *self.definitions.items())
 
-    def _build(self, scope: Scope, columns: dict[str, Column]) -> np.ndarray:
-        shape = (scope.size, len(self.names))
+    def _build(self, scope: Scope, known: dict[str, Column] | None = None) -> np.ndarray:
+        """`known` are the factors' values, which serve a scope of one block."""
+        shape, blocks = (scope.size, len(self.names)), scope._blocks()
         require_memory(16.0 * shape[0] * shape[1], f"A design of {shape[0]:,} rows by {shape[1]} terms", _SHRINK)
-        codes = {f: self._codes(f, column, scope) for f, column in columns.items() if f in self.categories}
         matrix = np.empty(shape, order="F")
+        on_threads(lambda block: self._fill(matrix[block[0]], block[1], known if len(blocks) == 1 else None), blocks)
+        matrix.setflags(write=False)
+        return matrix
+
+    def _fill(self, matrix: np.ndarray, scope: Scope, columns: dict[str, Column] | None) -> None:
+        factors = dict.fromkeys(factor for recipe in self.recipes for factor, _ in recipe)
+        columns = columns or {factor: scope.evaluate(factor, dict(self.state), self.definitions) for factor in factors}
+        codes = {f: self._codes(f, column, scope) for f, column in columns.items() if f in self.categories}
         for k, recipe in enumerate(self.recipes):
             parts = [
                 columns[f] if level is None else Column(codes[f] == self.categories[f].index(level), columns[f].level)
@@ -120,8 +127,6 @@ class Design(Record):
                 for (factor, _), values in zip(recipe, lifted, strict=True):
                     scope.require(factor, np.isfinite(values))
                 raise InputError(f"The term '{self.names[k]}' overflows. Rescale it.")
-        matrix.setflags(write=False)
-        return matrix
 
     def _codes(self, factor: str, column: Column, scope: Scope) -> np.ndarray:
         labels = textual(column).values
@@ -137,6 +142,17 @@ class Design(Record):
 
 _NUMBERLIKE = r"(?:R?\$|[€£(+−-])*\s*\d[\d.,\s]*[%)€-]?"
 _SHRINK = "Narrow [choice_set] with radius_km or nearest, use fewer terms, or split the study by segment."
+
+
+def _first_look(factors: list[str], scope: Scope, state: dict[str, float]) -> dict[str, Column]:
+    """A factor's values in the whole scope if its levels or its mean are needed, and otherwise in the first block."""
+    first, columns = scope._blocks()[0][1], {}
+    for factor in factors:
+        texts = [factor, *(scope.definitions.get(name, "") for name in names_in(factor, scope.definitions))]
+        part = scope if re.search(r"\b(center|scale)\b", " ".join(texts)) else first
+        column = part.evaluate(factor, state)
+        columns[factor] = scope.evaluate(factor, state) if column.is_text and part is not scope else column
+    return columns
 
 
 def _plain_terms(text: str) -> tuple[Term, ...]:

@@ -94,6 +94,10 @@ class Scope:
         """Where item `index` of this scope got the variable `name`, such as 'flows.csv, row 12'."""
         return f"item {index + 1}"
 
+    def _blocks(self) -> list[tuple[slice, Scope]]:
+        """The items in consecutive parts, each small enough for its temporaries to stay in the processor's cache."""
+        return [(slice(None), self)]
+
     @functools.cached_property
     def cache(self) -> dict[Any, Any]:
         """Space for what is costly to work out from this scope, and lives as long as it does."""

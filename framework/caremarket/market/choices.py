@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +19,8 @@ from caremarket.numerics.memory import require_memory
 
 if TYPE_CHECKING:
     from caremarket.market.market import Market
+
+_PAIRS_PER_BLOCK = 100_000
 
 
 class _MarketScope(Scope):
@@ -238,6 +242,13 @@ class Choices(_MarketScope):
             )
         return self.spread(column.values) if column.level == ROW else column.values[self.facility]
 
+    def _blocks(self) -> list[tuple[slice, Scope]]:
+        if self.size < 4 * _PAIRS_PER_BLOCK:
+            return super()._blocks()
+        starts = np.searchsorted(self.offsets, np.arange(0, self.size, _PAIRS_PER_BLOCK))
+        raw, cuts = cache(self.column), np.unique([*starts, self.n_rows])
+        return [(block.pairs, block) for block in (_Block(self, raw, *span) for span in pairwise(cuts))]
+
     def weights(self, level: str) -> np.ndarray:
         return (
             self.offered.astype(float)
@@ -260,6 +271,34 @@ class Choices(_MarketScope):
                 return f"{data.sources['pairs']}, row {data.pairs.index[found]}"
             return f"{data.sources['pairs']} lacks the pair of {pair} (listed = true would leave such pairs out)"
         return f"the pair of {pair}"
+
+
+class _Block(_MarketScope):
+    """Some consecutive rows of a Choices. `raw` gives the whole's columns."""
+
+    level = PAIR
+
+    def __init__(self, whole: Choices, raw: Callable[[str], Column], start: int, stop: int) -> None:
+        self.whole, self.raw, self.market = whole, raw, whole.market
+        self.rows, self.pairs = slice(start, stop), slice(whole.offsets[start], whole.offsets[stop])
+        self.size, self.options = self.pairs.stop - self.pairs.start, np.diff(whole.offsets[start : stop + 1])
+
+    def column(self, name: str) -> Column:
+        values, level = self.raw(name)
+        return Column(values if level == FACILITY else values[self.rows if level == ROW else self.pairs], level)
+
+    def lift(self, column: Column, level: str) -> np.ndarray:
+        if column.level == level:
+            return column.values
+        if column.level == CONSTANT:
+            sizes = {PAIR: self.size, ROW: len(self.options), FACILITY: self.whole.n_facilities}
+            return np.broadcast_to(column.values, sizes[level])
+        if column.level == ROW:
+            return np.repeat(column.values, self.options)
+        return column.values.take(self.whole.facility[self.pairs])
+
+    def origin(self, name: str, index: int) -> str:
+        return self.whole.origin(name, self.pairs.start + index)
 
 
 class _RowScope(_MarketScope):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
@@ -66,6 +66,12 @@ def _libraries() -> ThreadpoolController:
 
 def single_blas_thread() -> Any:
     return _libraries().limit(limits=1, user_api="blas")
+
+
+def on_threads(function: Callable[[Any], None], items: Sequence[Any]) -> None:
+    """Call a function on each item. The first runs here, so that it alone fills caches that may need the threads."""
+    function(items[0])
+    list(_pool(os.getpid()).map(function, items[1:]))
 
 
 def over_rows(kernel: Callable[..., Any], offsets: np.ndarray, *arguments: Any, cost: float = 1, most: int = 16) -> Any:

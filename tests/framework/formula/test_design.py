@@ -5,6 +5,7 @@ import pytest
 
 import caremarket as cm
 from caremarket.formula.scope import FrameScope
+from caremarket.testing import simulate_market
 
 RANDOM = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -48,3 +49,27 @@ def test_a_category_drops_a_level_only_where_it_must(market, options, terms):
 def test_numbers_with_a_stray_text_are_not_taken_for_a_category():
     with pytest.raises(cm.InputError, match="holds the text 'unknown'"):
         cm.Design.fit("beds", FrameScope(pd.DataFrame({"beds": ["10", "20", "35", "unknown"]})))
+
+
+def test_a_design_built_in_blocks_is_the_one_built_at_once(monkeypatch):
+    data = simulate_market()
+    facilities = data.facilities.assign(kind=np.resize(list("abc"), len(data.facilities)))
+    areas = data.areas.assign(income=np.arange(len(data.areas), dtype=float))
+    formula = "scale(distance) + spread + distance:kind + C(income > 20):quality + C(rank < 3) + income:closest"
+
+    def matrix(areas, formula=formula):
+        market = cm.Market(data.patients, facilities, areas, variables={"spread": "center(income * distance)"})
+        choices = market.choices(["income"])
+        return cm.Design.fit(formula, choices).matrix(choices.on(market)), len(choices._blocks())
+
+    def complaint():
+        with pytest.raises(cm.InputError, match="income") as error:
+            matrix(areas.assign(income=areas["income"].mask(areas["income"] == len(areas) - 2)), "distance:income")
+        return str(error.value)
+
+    (whole, one), message = matrix(areas), complaint()
+    monkeypatch.setattr("caremarket.market.choices._PAIRS_PER_BLOCK", 20)
+    parts, many = matrix(areas)
+    assert one == 1 and many > 10
+    assert parts == pytest.approx(whole, abs=1e-12)
+    assert complaint() == message
