@@ -174,7 +174,7 @@ def _inference(
     covariance = clustered(of_xi) + carried[:, spare:] @ carried[:, spare:].T + np.outer(simulation, simulation)
     coefficients = linear.regress(within[:, 0])
     draws = normal_draws(np.concatenate([point.theta, coefficients]), covariance, options.seed)
-    first = covariance[:count, :count], simulation[:count], draws[:, :count], np.zeros(len(model.volumes))
+    first = covariance[:count, :count], simulation[:count], draws[:, :count], None
     fit = results.share_fit(options, model, search.unit, best, *first)
     fit = _with_all_instruments(options).with_second_stage(fit, market)
 

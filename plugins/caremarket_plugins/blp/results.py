@@ -1,6 +1,7 @@
 """What both estimators do with a minimum: measure the integration's error, and label it as a Fit.
 
-A draw's mean utilities are δ + ∂δ/∂θ (θ_draw - θ), so that each draw reproduces the observed volumes to first order.
+A draw's mean utilities are δ + ∂δ/∂θ (θ_draw - θ), which reproduce the observed volumes to first order, plus the
+error that δ takes from the sampling of those volumes.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.numerics import memory_limit
+from caremarket.numerics import memory_limit, normal_draws
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, memory_needed
 from caremarket_plugins.blp import ShareOptions
 from caremarket_plugins.blp.gmm import Errors, Minimum, require_inverted
@@ -62,21 +63,25 @@ def share_fit(
     covariance: np.ndarray,
     simulation: np.ndarray,
     draws: np.ndarray,
-    own_variance: np.ndarray,
+    own: np.ndarray | None,
 ) -> cm.Fit:
-    """`covariance` and `draws` are of θ, and already include the integration's error `simulation`. `own_variance` is
-    each δ's sampling variance at a given θ."""
+    """`covariance` and `draws` are of θ, and already include the integration's error `simulation`. `own` is the
+    sampling covariance of δ at a given θ, or None if the shares are taken as known."""
     point, market, known = best.point, model.choices.market, model.volumes > 0
     lower, upper = bounds(model, unit)
     draws = np.clip(draws, lower, upper)
     slopes = point.delta_slopes[known]
+    variance, moves = np.einsum("jk,kl,jl->j", slopes, covariance, slopes), (draws - point.theta) @ slopes.T
+    if own is not None:
+        variance += np.diag(own)[known]
+        moves += normal_draws(np.zeros(len(slopes)), own[np.ix_(known, known)], [options.seed, 1], len(draws))
     effects = cm.FacilityEffects(
         facility=market.facility_ids[known],
         period=market.facility_periods[known],
         values=point.delta[known],
         group=np.zeros(len(slopes), dtype=int),
-        variance=own_variance[known] + np.einsum("jk,kl,jl->j", slopes, covariance, slopes),
-        draws=point.delta[known] + (draws - point.theta) @ slopes.T,
+        variance=variance,
+        draws=point.delta[known] + moves,
         anchored=True,
     )
     demand = demand_at(model, point.theta, draws, options.totals).replace(effects=effects)
@@ -126,6 +131,7 @@ def share_fit(
             "simulation_error": moved,
         },
         warnings=tuple(warnings),
+        notes=("Intervals in scenarios take the observed shares as known.",) * (own is None),
         demand=demand,
     )
 

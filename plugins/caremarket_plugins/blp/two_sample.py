@@ -79,7 +79,7 @@ def fit_two_sample(options: TwoSample, market: cm.Market) -> cm.Fit:
     simulation = response @ shift
     covariance = covariance + np.outer(simulation, simulation)
     draws = normal_draws(point.theta, covariance, options.seed)
-    own = _delta_variance(problem, point, spread)
+    own = _delta_covariance(problem, point, spread)
     fit = results.share_fit(options, model, search.unit, best, covariance, simulation, draws, own)
 
     left = errors + shift - slopes @ (response @ (errors + shift))
@@ -97,7 +97,7 @@ def fit_two_sample(options: TwoSample, market: cm.Market) -> cm.Fit:
         diagnostics=fit.diagnostics | diagnostics,
         tables={"micro_moments": table},
         warnings=(*warnings, *fit.warnings),
-        notes=tuple(notes),
+        notes=(*notes, *fit.notes),
     )
 
 
@@ -158,8 +158,8 @@ def choose_moments(
     return moments.select(informative(*moment_covariance(problem, start, spread)[:2], count)), start
 
 
-def _delta_variance(problem: KernelProblem, point: Evaluation, spread: bool) -> np.ndarray:
-    """The variance that each δ takes from the sampling of the volumes."""
+def _delta_covariance(problem: KernelProblem, point: Evaluation, spread: bool) -> np.ndarray:
+    """The covariance that the δ take from the sampling of the volumes."""
     model, choices = problem.model, problem.model.choices
     if spread:
         shared = np.zeros((len(model.volumes),) * 2)
@@ -170,4 +170,4 @@ def _delta_variance(problem: KernelProblem, point: Evaluation, spread: bool) -> 
         p = problem.probability(point.theta, point.delta)
         shared = choices.cross(p, p)
     slopes = problem.latest_slopes(point)
-    return np.diag(problem.through_delta(slopes, problem.through_delta(slopes, np.diag(model.volumes) - shared).T))
+    return problem.through_delta(slopes, problem.through_delta(slopes, np.diag(model.volumes) - shared).T)

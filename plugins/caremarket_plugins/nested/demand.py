@@ -4,8 +4,9 @@ A fitted flow's utility comes from inverting its shares, and then follows an edi
 
     δ = ln(s_H / s_0) + (1 - σ₁) ln s_j|n + (1 - σ₂) ln s_n|H + (x' - x)'β + (u' - u)
 
-So it keeps its residual, and every draw of the parameters reproduces the fitted flows. A pair that was not in reach
-has δ = u + x'β + φ, where φ is its area's effect.
+So under the regression it keeps its residual, and every draw reproduces the observed flows. Under the likelihood the
+shares are the model's, and each draw has its own. A pair that was not in reach has δ = u + x'β + φ, where φ is its
+area's effect.
 """
 
 from __future__ import annotations
@@ -37,11 +38,19 @@ def nest_codes(choices: cm.Choices, nest: str | None) -> np.ndarray:
     return codes[choices.facility]
 
 
+def log_sum(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
+    top = np.full(size, -np.inf)
+    np.maximum.at(top, group, values)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.bincount(group, np.exp(values - top[group]), size))
+
+
 class NestedFlows(cm.Record):
     """The fitted flows. A pair's key is its area's position times the number of effects, plus its effect's.
 
     `keys` ascend. `unused` are the keys of pairs in reach that the model holds at zero. `potential` is each area's
-    potential demand over its admissions, where that was estimated.
+    potential demand over its admissions, where that was estimated. `cell` has each flow's nest within its area, if the
+    shares are the model's and not the observed ones.
     """
 
     areas: np.ndarray
@@ -52,6 +61,7 @@ class NestedFlows(cm.Record):
     log_in_nest: np.ndarray
     log_of_nest: np.ndarray
     terms: np.ndarray
+    cell: np.ndarray | None = None
 
     @cached_property
     def _areas(self) -> pd.Index:
@@ -86,6 +96,7 @@ class NestedDemand(cm.Demand):
     parameters: np.ndarray
     draws: np.ndarray
     fault: str = ""
+    drawn: bool = False
 
     def variables(self) -> frozenset[str]:
         nest = cm.Formula.parse(f"I({self.nest or 0})").variables()
@@ -127,10 +138,24 @@ class NestedDemand(cm.Demand):
         choices.cache[key] = link
         return link
 
+    @cached_property
+    def _log_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """ln s_j|n and ln s_n|H of each flow."""
+        flows, (sigma1, sigma2) = self.flows, self.parameters[-2:]
+        if flows.cell is None or not self.drawn:
+            return flows.log_in_nest, flows.log_of_nest
+        area, effect = np.divmod(flows.keys, len(self.effects.values))
+        home = np.zeros(flows.cell.max() + 1, dtype=np.int64)
+        home[flows.cell] = area
+        inner = (flows.terms @ self.parameters[:-2] + self.effects.values[effect]) / (1 - sigma1)
+        inclusive = log_sum(inner, flows.cell, len(home))
+        outer = inclusive * (1 - sigma1) / (1 - sigma2)
+        return inner - inclusive[flows.cell], outer[flows.cell] - log_sum(outer, home, len(flows.areas))[area]
+
     def _inverted(self, pairs: np.ndarray | slice) -> np.ndarray:
         flows, (sigma1, sigma2) = self.flows, self.parameters[-2:]
         odds = flows.log_odds[flows.keys[pairs] // len(self.effects.values)]
-        return odds + (1 - sigma1) * flows.log_in_nest[pairs] + (1 - sigma2) * flows.log_of_nest[pairs]
+        return odds + (1 - sigma1) * self._log_shares[0][pairs] + (1 - sigma2) * self._log_shares[1][pairs]
 
     @cached_property
     def _area_effects(self) -> np.ndarray:
@@ -190,7 +215,7 @@ class NestedDemand(cm.Demand):
 
     def draw(self, index: int) -> Self | None:
         effects = self.effects.draw(index)
-        return self.replace(parameters=self.draws[index], effects=effects) if effects else None
+        return self.replace(parameters=self.draws[index], effects=effects, drawn=True) if effects else None
 
 
 def _elsewhere(market: cm.Market) -> np.ndarray:

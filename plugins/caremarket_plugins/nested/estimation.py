@@ -46,7 +46,8 @@ def fit_nested(options: NestedAkm, market: cm.Market) -> cm.Fit:
     sigma2 = options.sigma2 if source else options.sigma2 or 0.0
     found = structure(within, traits if source else None, sigma2, by_likelihood, options.seed)
     utility = Utility(inside=design, outside=traits if source else None)
-    fit = _labelled(options, market, within, found, utility, _flows(within, found, utility, reach, potential), sigma2)
+    kept = _flows(within, found, utility, reach, potential).replace(cell=within.graph.cell if by_likelihood else None)
+    fit = _labelled(options, market, within, found, utility, kept, sigma2)
 
     sparse = float(np.mean(flows.choices.chosen < _FEW))
     zero = 1 - flows.choices.size / reach.size
@@ -233,6 +234,8 @@ def _notes(options: NestedAkm, source: str, zero: float) -> tuple[str, ...]:
             "Potential demand is estimated from population. sigma2, and so the scale of every estimate, depends on it, "
             "but the standard errors take it as known."
         )
+    if options.method == "regression":
+        notes.append("Intervals in scenarios take the observed flows as known.")
     if options.method == "regression" and zero > 0:
         notes.append(
             f"{zero:.1%} of the pairs in reach have no flow. They are left out, and stay at zero in scenarios."

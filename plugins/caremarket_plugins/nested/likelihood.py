@@ -14,14 +14,8 @@ from scipy import sparse
 
 import caremarket as cm
 from caremarket.numerics import Maximum, invert_information, maximise_newton, progress
+from caremarket_plugins.nested.demand import log_sum
 from caremarket_plugins.nested.graph import Graph, Within, adder
-
-
-def _log_sum(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
-    top = np.full(size, -np.inf)
-    np.maximum.at(top, group, values)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.bincount(group, np.exp(values - top[group]), size))
 
 
 class Likelihood:
@@ -37,8 +31,8 @@ class Likelihood:
         graph, K = self.graph, self.terms
         self.mu = parameters[K] if self.nested else 1.0
         w = self.x @ parameters[:K] + self.sites @ parameters[K + self.nested :]
-        self.inclusive = _log_sum(w, graph.cell, len(graph.cell_row))
-        self.access = _log_sum(self.mu * self.inclusive, graph.cell_row, graph.choices.n_rows)
+        self.inclusive = log_sum(w, graph.cell, len(graph.cell_row))
+        self.access = log_sum(self.mu * self.inclusive, graph.cell_row, graph.choices.n_rows)
         self.log_in_nest = w - self.inclusive[graph.cell]
         self.log_of_nest = self.mu * self.inclusive - self.access[graph.cell_row]
         return float(self.count @ self.log_in_nest + self.in_cell @ self.log_of_nest)

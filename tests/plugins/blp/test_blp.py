@@ -109,7 +109,7 @@ def test_a_problem_too_large_for_pyblp_gives_the_same_answer(monkeypatch):
     direct = cm.fit("blp", cm.Market(**data), **options)
     monkeypatch.setattr("caremarket_plugins.blp.results._PYBLP_BYTES", 0)
     reduced = cm.fit("blp", cm.Market(**data), **options)
-    assert "reduced" in reduced.notes[0] and not direct.notes
+    assert "reduced" in " ".join(reduced.notes) and "reduced" not in " ".join(direct.notes)
     pd.testing.assert_frame_equal(direct.estimates, reduced.estimates, rtol=1e-3)
 
 

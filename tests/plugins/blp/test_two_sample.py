@@ -54,11 +54,14 @@ def test_without_random_tastes_it_is_the_logit_by_maximum_likelihood(tables):
     pd.testing.assert_frame_equal(ours.facilities, logit.facilities, rtol=1e-4)
 
 
-def test_the_demand_and_its_draws_reproduce_the_volumes(fit, tables):
+def test_the_demand_reproduces_the_volumes_and_its_draws_vary_as_counts_do(fit, tables):
     market = market_of(tables)
     choices, shift = fit.demand.choices(market), np.zeros(len(market.volumes))
     np.testing.assert_allclose(fit.demand.volumes(choices, shift), market.volumes, rtol=1e-8)
-    np.testing.assert_allclose(fit.demand.draw(3).volumes(choices, shift), market.volumes, rtol=0.01)
+    drawn = np.array([fit.demand.draw(k).volumes(choices, shift) for k in range(100)])
+    p = fit.demand.predict(choices, shift).probability
+    z = (drawn - market.volumes) / np.sqrt(choices.volumes(p * (1 - p)))
+    assert abs(z.mean()) < 0.1 and z.std() == pytest.approx(1, abs=0.1)
     assert (fit.demand.draw(3).coefficients != fit.demand.coefficients).any()
 
 

@@ -104,6 +104,16 @@ def test_without_nests_the_likelihood_is_the_logit(world):
     np.testing.assert_allclose(fit.demand.effects.values, logit.demand.effects.values, atol=1e-5)
 
 
+def test_the_likelihoods_draws_vary_as_counts_do():
+    market, fit = fitted(small(sampled=True, residual_sd=0, need_sd=0).tables, NEAREST, method="likelihood")
+    choices, shift = fit.demand.choices(market), np.zeros(len(market.volumes))
+    p = fit.demand.predict(choices, shift).probability
+    assert fit.demand.replace(drawn=True).predict(choices, shift).probability == pytest.approx(p, rel=1e-6)
+    drawn = np.array([fit.demand.draw(k).volumes(choices, shift) for k in range(100)])
+    given_admission = choices.volumes(p * (1 - p / choices.spread(choices.sum_rows(p))))
+    assert np.std((drawn - choices.volumes(p)) / np.sqrt(given_admission)) == pytest.approx(1, abs=0.25)
+
+
 def test_every_draw_reproduces_every_flow_and_zero_flows_stay_zero():
     market, fit = fitted(small(sampled=True, market_size=25).tables, NEAREST)
     assert any("flows are sparse" in text for text in fit.warnings)
