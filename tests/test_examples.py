@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import caremarket as cm
@@ -46,3 +47,32 @@ def test_python_walk_through():
         [sys.executable, EXAMPLES / "python" / "walk_through.py"], capture_output=True, text=True, check=True
     )
     assert "adverse_outcomes(probit)" in done.stdout and "held_out" in done.stdout
+
+
+def z_scores(results, folder):
+    table = pd.read_csv(folder / "truth.csv").merge(results.tidy()).set_index(["model", "block", "term"])
+    return (table["estimate"] - table["truth"]) / table["std_error"]
+
+
+def test_selection(tmp_path):
+    quality = run("selection", tmp_path).tidy("facilities").query("quantity == 'quality'")
+    table = quality.merge(pd.read_csv(tmp_path / "truth.csv"), on="facility")
+    errors = (table["estimate"] - table["quality"]).groupby(table["model"]).std()
+    assert errors["corrected"] < errors["naive"]
+
+
+def test_entry_recovers_the_whole_chain(tmp_path):
+    results = run("entry", tmp_path)
+    z = z_scores(results, tmp_path)
+    assert len(z) == len(pd.read_csv(tmp_path / "truth.csv")) and z.abs().max() < 3, z
+    assert totals(results, "lower")["higher_payment", "investment", "entrants"] > 0
+    assert results.tidy("facilities").query("quantity == 'return_deterrence'")["estimate"].mean() > 0
+
+
+def test_demo(tmp_path):
+    command = [Path(sys.executable).with_name("caremarket"), "demo"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    folder = tmp_path / "caremarket-demo"
+    results = cm.run(folder / "study.toml", folder)
+    assert len(results.fits) >= 8 and not results.problems
+    assert z_scores(results, folder).abs().max() < 3.5

@@ -49,7 +49,9 @@ def simulate(size, periods=10):
 def chain(name, size, periods=10):
     market, result = cm.Market(**simulate(size, periods), choice_set=cm.ChoiceSet(radius_km=80)), {}
     with timed(result, "demand_seconds"):
-        demand = cm.fit(name, market, utility="distance", mean_utility="quality + centre")
+        demand = cm.fit(
+            name, market, utility="distance", outside="1", mean_utility="centre + [quality ~ rate:I(1 - centre)]"
+        )
     with timed(result, "entry_seconds"):
         entry = cm.fit(
             "entry_game",

@@ -115,7 +115,7 @@ def _facilities(view: View, name: str, table: pd.DataFrame, figures: Figures) ->
         if size.empty or metric == "share" or (metric in ("hhi", "loci") and not merger):
             continue
         if metric != "volume":
-            if len(blocks) < 4:
+            if len(blocks) < 4 or metric in ("entry_probability", "quality"):
                 label = {"hhi": "HHI of the facility's patients", "loci": "LOCI"}.get(metric, metric_label(metric))
                 heading, label_of, order = "Facility", view.name, size.sort_values(ascending=False).index
                 if metric == "loci":

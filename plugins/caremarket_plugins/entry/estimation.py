@@ -258,11 +258,13 @@ def _results(
 
 
 def _notes(sample: Sample, carried: int) -> list[str]:
+    demand = sample.demands[0]
     held = {
         "Profits are in standard deviations of the private cost shock.": True,
         f"Standard errors include the demand's, from {carried} of its draws.": carried,
         "The demand has too few draws, so the standard errors take it as known.": not carried,
-        "Expected volumes are simulated, since the demand has no formula for them.": not sample.demands[0].exact_entry,
+        "Expected volumes are simulated, since the demand has no formula for them.": not demand.exact_entry,
+        "The demand has no outside option, so entrants can only take patients from others.": not demand.outside,
         "Candidates' facility effects are normal, and independent over periods.": sample.effect,
     }
     return [note for note, applies in held.items() if applies]

@@ -119,6 +119,7 @@ class EntryResponse(cm.Response):
         before, after = contrast.before.equilibrium, contrast.after.equilibrium
         assert before is not None and after is not None
         yield cm.Measure.total("entrants", *(np.nansum(one.values["entry_probability"]) for one in (before, after)))
+        contrast.notes.append("Volumes are averages over entry, so they include candidates that stayed out.")
         if contrast.mergers:
             contrast.notes.append("Each candidate decides on entry alone, whoever owns it.")
 
