@@ -32,23 +32,28 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 @intrinsic
-def _as_float(context: Any, bits: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+def _to_exponent(context: Any, number: Any) -> Any:
+    """The float whose exponent is the lowest bits of another."""
 
-    return numba.float64(numba.int64), build
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer = context.get_value_type(numba.int64)
+        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], integer), integer(52)), arguments[0].type)
+
+    return numba.float64(numba.float64), build
 
 
 @numba.njit(inline="always", fastmath={"contract"}, error_model="numpy")
 def exp_negative(x: float) -> float:
     """exp(x) for x <= 0, to about 1e-15, in a form that the compiler can vectorise. It is 0 below -700."""
-    y = max(x, -700.0)
-    k = np.floor(y * 1.4426950408889634 + 0.5)
-    r = y - k * 0.6931471805599453
-    p = 1 / 39916800 + r * (1 / 479001600 + r * (1 / 6227020800))
-    p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * p)))
-    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * p))))))
-    return p * _as_float((np.int64(np.int32(k)) + 1023) << 52) if x > -700.0 else 0.0
+    k = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - k * 0.6931471805599453
+    r2 = r * r  # Estrin's scheme: the processor works on the three parts of the series at once
+    low = 1 + r + r2 * (1 / 2 + r * (1 / 6))
+    middle = 1 / 24 + r * (1 / 120) + r2 * (1 / 720 + r * (1 / 5040))
+    high = 1 / 40320 + r * (1 / 362880) + r2 * (1 / 3628800 + r * (1 / 39916800))
+    r4 = r2 * r2
+    series = low + r4 * (middle + r4 * (high + r4 * (1 / 479001600)))
+    return series * _to_exponent(k + (2.0**52 + 1023)) if x > -700.0 else 0.0
 
 
 @functools.cache
