@@ -113,7 +113,8 @@ class Registry:
     def get(self, kind: str, name: str) -> Any:
         items = self.items(kind)
         if name not in items:
-            raise InputError(" ".join([f"unknown {kind[:-1]} '{name}'.", suggest(name, items), *self.problems]))
+            causes = self.problems or ["If it is a plugin's, install that, or name its file with --plugin."]
+            raise InputError(" ".join([f"unknown {kind[:-1]} '{name}'.", suggest(name, items), *causes]))
         return items[name]
 
 
