@@ -26,26 +26,26 @@ def assert_clean(frame):
     assert [list(row) for row in frame.astype(object).to_numpy()] == FRAME.to_numpy().tolist()
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        CLEAN.encode(),
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
-        CLEAN.replace("\n", "\r").encode(),
-        CLEAN.replace(",", "\t").encode(),
-        CLEAN.replace("1200", '"1,200"').encode(),
-        CLEAN.replace("1200", "1\u00a0200").replace("-3", "−3").encode(),
-        EUROPEAN.encode("cp1252"),
-        f"sep=;\n{EUROPEAN}".encode(),
-        f"Hospitals, 2020\n\n{CLEAN}\n,,,\n".encode(),
-        f"Hospitals;;;\n;;;\n{EUROPEAN}".encode(),
-        gzip.compress(EUROPEAN.encode("cp1252")),
-    ],
-)
-def test_text_as_people_save_it(tmp_path, content):
-    (tmp_path / "f.csv").write_bytes(content)
+SAVED = {
+    "utf-8": CLEAN.encode(),
+    "byte-order-mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16-big-endian": CLEAN.encode("utf-16-be"),
+    "carriage-returns": CLEAN.replace("\n", "\r").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "thousands-comma": CLEAN.replace("1200", '"1,200"').encode(),
+    "typographic-numbers": CLEAN.replace("1200", "1\u00a0200").replace("-3", "−3").encode(),
+    "european": EUROPEAN.encode("cp1252"),
+    "separator-line": f"sep=;\n{EUROPEAN}".encode(),
+    "title-rows": f"Hospitals, 2020\n\n{CLEAN}\n,,,\n".encode(),
+    "european-title-rows": f"Hospitals;;;\n;;;\n{EUROPEAN}".encode(),
+    "gzip": gzip.compress(EUROPEAN.encode("cp1252"), mtime=0),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_text_as_people_save_it(tmp_path, form):
+    (tmp_path / "f.csv").write_bytes(SAVED[form])
     assert_clean(read(tmp_path / "f.csv"))
 
 
