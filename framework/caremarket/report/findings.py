@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from caremarket.study.results import Results
 
 
-def differ(rows: pd.DataFrame) -> bool:
-    """Whether some two of the models' intervals do not overlap."""
+def _apart(rows: pd.DataFrame) -> list[str]:
+    """The two models whose intervals lie furthest apart, or none if all overlap."""
     point = rows["change" if "change" in rows else "estimate"]
-    return bool(rows["lower"].fillna(point).max() - rows["upper"].fillna(point).min() > 1e-6 * (1 + point.abs().max()))
+    lower, upper = rows["lower"].fillna(point), rows["upper"].fillna(point)
+    if lower.max() - upper.min() > 1e-6 * (1 + point.abs().max()):
+        return list(rows.loc[[upper.idxmin(), lower.idxmax()], "model"])
+    return []
 
 
 def _across(rows: pd.DataFrame, values: pd.Series, sign: bool = False, share: bool = False, unit: str = "") -> str:
@@ -26,10 +29,12 @@ def _across(rows: pd.DataFrame, values: pd.Series, sign: bool = False, share: bo
     doubt = ", which is within sampling error of zero" * bool(((rows["lower"] < 0) & (rows["upper"] > 0)).all())
     if len(rows) == 1 or " to " not in span(values, sign, share):
         return text + doubt
-    if not differ(rows):
+    if not (pair := _apart(rows)):
         return f"{text} across the models{doubt or ', whose intervals overlap'}"
-    low, high = rows.loc[values.idxmin(), "model"], rows.loc[values.idxmax(), "model"]
-    return f"{text}, from {quoted(low)} to {quoted(high)}; the models differ by more than sampling error"
+    ends = rows.loc[[values.idxmin(), values.idxmax()]]
+    low, high = ends["model"]
+    who = "they" if _apart(ends) else quoted(*pair)
+    return f"{text}, from {quoted(low)} to {quoted(high)}; {who} differ by more than sampling error"
 
 
 def _scenario(view: View, name: str) -> Iterator[str]:

@@ -17,6 +17,7 @@ from caremarket.study.results import Results
 
 _MOST = 10
 _MOST_COLUMNS = 6
+_MOST_SOURCES = 4
 
 
 def scenarios(results: Results) -> Section | None:
@@ -177,7 +178,14 @@ def _diversions(view: View, name: str) -> list[Any]:
     facilities, systems = table[table["level"] == "facility"], table[table["level"] == "system"]
     several = facilities["source"].nunique() > 1
     level = systems if several else facilities
-    for source in list(dict.fromkeys(level["source"]))[:4]:
+    volume = view.table("scenarios", scenario=name, metric="volume").groupby("facility")["baseline"].mean()
+    sources = list(dict.fromkeys(level["source"]))
+    if len(sources) > _MOST_SOURCES:
+        said = f"The tables below show the {_MOST_SOURCES} largest of {len(sources)} systems that patients leave."
+        blocks.append(Note(view.titled(f"{said} diversions.csv has them all.")))
+        sizes = volume.reindex(facilities["source"].unique()).groupby(view.facilities["system"]).sum()
+        sources = list(sizes.reindex(sources).fillna(0).nlargest(_MOST_SOURCES).index)
+    for source in sources:
         rows = level[level["source"] == source]
         mean = rows.groupby("target")["estimate"].mean()
         order = dict.fromkeys([*mean[mean > 0].nlargest(5).index, *mean.index[mean.index.isin(level["source"])][:3]])
@@ -185,7 +193,6 @@ def _diversions(view: View, name: str) -> list[Any]:
         blocks.append((view.titled(f"Diversion from {view.name(source)}"), shown))
     if several:
         rows = facilities[facilities["model"] == facilities["model"].iloc[0]]
-        volume = view.table("scenarios", scenario=name, metric="volume").groupby("facility")["baseline"].mean()
         shares = rows.pivot_table("estimate", "target", "source")
         shares = shares[volume.reindex(shares.columns).fillna(0).nlargest(12).index]
         shares = shares.loc[shares.max(axis=1).nlargest(16).index].rename(index=view.name, columns=view.name)

@@ -1,10 +1,13 @@
+import re
 import shutil
 
 import openpyxl
+import pandas as pd
 import pytest
 
 import caremarket as cm
-from caremarket.report.words import number
+from caremarket.report.findings import _across
+from caremarket.report.words import number, quoted
 from caremarket.testing import simulate_market
 from tests.helpers import CLOSURE, LOGIT, write_study
 
@@ -92,3 +95,32 @@ def test_in_a_browser(out, width):
             "document.images.length > 4 && [...document.images].every(image => image.naturalWidth > 0)"
         )
     assert not errors and [url for url in requests if not url.startswith("data:")] == [(out / "report.html").as_uri()]
+
+
+def test_a_difference_is_put_down_to_the_models_that_show_it():
+    rows = pd.DataFrame(
+        [("low", 10, 0, 50), ("b", 20, 19, 21), ("c", 30, 29, 31), ("high", 40, 0, 80)],
+        columns=["model", "change", "lower", "upper"],
+    )
+    spread, verdict = _across(rows, rows["change"]).split("; ")
+    assert quoted("low") in spread and quoted("high") in spread
+    assert verdict == f"{quoted('b', 'c')} differ by more than sampling error"
+    assert _across(rows.iloc[1:3], rows["change"].iloc[1:3]).endswith("; they differ by more than sampling error")
+    assert _across(rows.iloc[::3], rows["change"].iloc[::3]).endswith("whose intervals overlap")
+
+
+def test_a_wide_closure_shows_diversion_from_the_largest_systems(tmp_path):
+    simulation = simulate_market(facilities=16)
+    closed = simulation.facilities.set_index("facility")["system"].iloc[:14]
+    sizes = simulation.patients.groupby("facility")["count"].sum().groupby(closed).sum()
+    body = f"""[models.logit]
+estimator = "logit"
+utility = "distance"
+facility_effects = true
+[scenarios.ban]
+changes = [{{ close = {list(closed.index)} }}]
+"""
+    cm.run(write_study(tmp_path, body, simulation=simulation), tmp_path / "out")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert re.findall(r"Diversion from (S\d)", page) == list(sizes.nlargest(4).index) != ["S1", "S2", "S3", "S4"]
+    assert "the 4 largest of 7 systems" in page
