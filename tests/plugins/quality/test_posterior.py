@@ -72,23 +72,28 @@ def test_the_likelihood_is_close_to_one_from_simulated_shocks(ragged):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("patients", "hospitals", "draws", "options"),
-    [(400, 4, 1400, {"facility_effects": True, "outside": "1"}), (1500, 3, 700, {"prior": "paper"})],
+    ("patients", "hospitals", "error", "options"),
+    [(400, 4, 0.1, {"facility_effects": True, "outside": "1"}), (1500, 3, 0.16, {"prior": "paper"})],
 )
-def test_nuts_agrees_with_the_exact_gibbs_sampler(patients, hospitals, draws, options):
-    """The markets are small, since Gibbs needs more sweeps the more patients there are."""
+def test_nuts_agrees_with_the_exact_gibbs_sampler(patients, hospitals, error, options):
+    """`error` is what the fast likelihood's shortcuts move a mean by, in posterior SDs. Sampling noise comes on top.
+
+    The first is from twelve runs of each sampler; the second from importance sampling with the likelihood integrated
+    exactly. The markets are small, since Gibbs needs more sweeps the more patients there are. Its chains are long,
+    since rounding sends them along another path on another processor.
+    """
     rich = "outside" in options
     simulated = simulate(patients, hospitals, 30, 5, effect_sd=0.3 * rich, outside=rich, width_km=40, radius_km=30)
     market, options = simulated.market(choice_set=cm.ChoiceSet(radius_km=30.01)), MODEL | options | {"chains": 2}
-    fast = cm.fit("selection", market, **options, draws=700)
-    exact = cm.fit("selection", market, **options, sampler="gibbs", warmup=30, draws=draws, max_draws=draws)
+    fast = cm.fit("selection", market, **options, draws=2800)
+    exact = cm.fit("selection", market, **options, sampler="gibbs", warmup=30, draws=5600, max_draws=5600)
     for name, a in fast.posterior.items():
         b = exact.posterior[name]
         if name.endswith("_sd"):  # nearly lognormal, so their own sample SDs are too noisy to compare
             a, b = np.log(a), np.log(b)
         sd, noise = b.std(axis=(0, 1)), np.sqrt(1 / effective_size(a) + 1 / effective_size(b))
-        assert noise.max() < 0.15
-        assert (np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 3.5 * noise * sd).all(), name
+        assert noise.max() < 0.1
+        assert (np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < (error + 3.5 * noise) * sd).all(), name
         np.testing.assert_allclose(a.std(axis=(0, 1)), sd, rtol=0.2)
     for table, query in (("estimates", "block == 'utility'"), ("facilities", "quantity == 'effect'")):
         a, b = (fit.tidy(table).query(query) for fit in (fast, exact))
