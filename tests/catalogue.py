@@ -58,9 +58,9 @@ def built_in(component=None):
     return sorted(name for name, e in entries if e.origin == "caremarket" and component in (None, *e.item.offers))
 
 
-def estimator(name, upstream=None):
+def estimator(name, upstream=None, **options):
     """With the estimators that it builds on in place of their names, or whatever `upstream` makes of those."""
-    made = registry().get("estimators", name)(**OPTIONS[name])
+    made = registry().get("estimators", name)(**OPTIONS[name] | options)
     return made.with_upstream({option: (upstream or estimator)(other) for option, other in made.upstream().items()})
 
 
