@@ -53,4 +53,4 @@ nav:
       - methods/competition.md
       - methods/entry.md
       - methods/joint.md
-  - Reference: [api.md, plugins.md, architecture.md, benchmarks.md, limits.md, upgrading.md]
+  - Reference: [glossary.md, api.md, adapters.md, plugins.md, architecture.md, benchmarks.md, limits.md, upgrading.md]
