@@ -12,7 +12,7 @@ import caremarket as cm
 from caremarket import hooks
 from caremarket.demo import write_demo
 from caremarket.formula.syntax import FUNCTIONS
-from caremarket.market.table import PATIENT_SETTINGS, ROLES
+from caremarket.ingest.table import PATIENT_SETTINGS, ROLES
 from caremarket.registry import registry
 from caremarket.study.spec import Comparison, Scenario, Settings, parse_change
 from caremarket.tables.reader import ReadOptions

@@ -14,8 +14,8 @@ import typer.main
 
 from caremarket.cli.commands import app
 from caremarket.counterfactual.sweep_options import Sweep
-from caremarket.market.rules import ChoiceSet
-from caremarket.market.table import TableSettings
+from caremarket.data.choice_set import ChoiceSet
+from caremarket.ingest.table import TableSettings
 from caremarket.registry import registry
 from caremarket.study.spec import Comparison, Scenario, Settings
 from caremarket.tables.reader import ReadOptions
@@ -28,6 +28,7 @@ INTERNAL = re.compile(
     r"|caremarket\.Design\.(categories|definitions)\b"
     r"|caremarket\.Market\.(fingerprint|of_segments|require)\b"
     r"|caremarket\.Fit\.(imputed|parts)\b"
+    r"|caremarket\.State\.cache\b"
     r"|caremarket\.Contrast\.(cache|ownership_only)\b"
     r"|caremarket\.(Clone|Close|Merge|Open|Scale|Set|Shift)\."
     r"|caremarket\.choice\.ChoiceProblem\.at_zero"

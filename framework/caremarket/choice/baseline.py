@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from caremarket.market.accessors import as_read, data_of
 from caremarket.market.choices import Choices
-from caremarket.market.market import Market
 
 
 def unedited(choices: Choices, columns: Mapping[str, Any] | None = None) -> Choices:
@@ -19,10 +19,8 @@ def unedited(choices: Choices, columns: Mapping[str, Any] | None = None) -> Choi
     columns
         Facility variables to add to it, such as estimated inputs. Each has a value for each facility of `choices`.
     """
-    data = choices.market._data
-    if "unedited" not in data.groups:  # kept with the data, so that its choice sets are built once
-        data.groups["unedited"] = Market._of(data, data.facilities)
-    market = data.groups["unedited"]
+    data = data_of(choices.market)
+    market = as_read(choices.market)
     added = {name: values[: len(data.facilities)] for name, values in (columns or {}).items()}
     added = {name: values for name, values in added.items() if name not in data.facilities}
     return choices.on(market.with_facilities(**added) if added else market)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from caremarket.choice.problem import ChoiceProblem, Utility
+from caremarket.choice.problem import ChoiceProblem
+from caremarket.choice.utility import Utility
 from caremarket.errors import EstimationError, listing
 from caremarket.market.choices import Choices
 from caremarket.numerics.solvers import OUT_OF_STEPS, Maximum

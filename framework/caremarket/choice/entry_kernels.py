@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from caremarket.estimation.prediction import EntrySlopes, Prediction
+from caremarket.components.prediction import EntrySlopes, Prediction
 from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 

@@ -11,66 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from caremarket.choice.kernels import linear_index, logit_sums
+from caremarket.choice.logits.kernels import logit_sums
+from caremarket.choice.utility import Utility, linear_index
+from caremarket.components.fixed_effects import FacilityEffects
 from caremarket.errors import EstimationError, InputError, listing
-from caremarket.estimation.effects import FacilityEffects
 from caremarket.formula.design import Design
 from caremarket.formula.syntax import Formula, variables_of
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
 from caremarket.numerics.information import Information
 from caremarket.numerics.matrices import check_rank
-from caremarket.numerics.memo import Memo
 from caremarket.numerics.ragged import SparseCross
-from caremarket.records import Record
-
-_WITH_OUTSIDE: Memo[np.ndarray] = Memo()
-
-
-class Utility(Record):
-    """The terms of each facility's utility relative to the outside option's, whose own terms so change sign.
-
-    Parameters
-    ----------
-    inside
-        The terms of a facility's utility.
-    outside
-        Those of the outside option's, in patient and area variables; None if there is no such option.
-    """
-
-    inside: Design
-    outside: Design | None = None
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The terms' names, the outside option's last."""
-        return self.inside.names + (self.outside.names if self.outside else ())
-
-    @property
-    def blocks(self) -> tuple[str, ...]:
-        """Each term's block in a table of estimates."""
-        return ("utility",) * len(self.inside.names) + ("outside",) * (len(self.names) - len(self.inside.names))
-
-    def variables(self) -> frozenset[str]:
-        """The market's variables that the terms read."""
-        return self.inside.variables() | (self.outside.variables() if self.outside else frozenset())
-
-    def matrix(self, choices: Choices) -> np.ndarray:
-        """Pairs × terms."""
-        if not (self.outside and self.outside.names):
-            return self.inside.matrix(choices)
-        outside = self.outside
-
-        def joined() -> np.ndarray:
-            inside = self.inside.matrix(choices)
-            matrix = np.empty((choices.size, len(self.names)), order="F")
-            matrix[:, : inside.shape[1]] = inside
-            for k, column in enumerate(outside.matrix(choices.by_row).T, inside.shape[1]):
-                matrix[:, k] = choices.spread(-column)
-            matrix.setflags(write=False)
-            return matrix
-
-        return _WITH_OUTSIDE.get(choices, joined, (self.inside._key(), outside._key()))
 
 
 class Derivatives(NamedTuple):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from caremarket.choice.inference.standard_errors import Likelihood, Uncertainty
 from caremarket.choice.problem import ChoiceProblem
-from caremarket.choice.uncertainty import Likelihood, Uncertainty
-from caremarket.estimation.demand import Demand
-from caremarket.estimation.effects import FacilityEffects
+from caremarket.components.demand import Demand
+from caremarket.components.fixed_effects import FacilityEffects
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.labels import FACILITIES, facility_table
+from caremarket.estimation.tables import FACILITIES, facility_table
 from caremarket.numerics.solvers import Maximum, maximise_newton
 from caremarket.progress import progress
 

@@ -132,8 +132,8 @@ def check(
         terminal.sample(plan)
         if plan.problems:
             raise InputError(*plan.problems)
-        doubts = terminal.cautions(plan)
-        verdict = f"No errors, but read the {doubts} warning(s) above." if doubts else "No problems."
+        warnings = terminal.variable_warnings(plan)
+        verdict = f"No errors, but read the {warnings} warning(s) above." if warnings else "No problems."
         models, scenarios = len(plan.study.models), len(plan.study.scenarios)
         terminal.say(f"{verdict} {models} model(s) and {scenarios} scenario(s) are ready to run.")
 

@@ -97,6 +97,7 @@ def listening(debug: bool) -> Iterator[None]:
 
 
 def sample(plan: Plan) -> None:
+    from caremarket.market.accessors import data_warnings
     from caremarket.study.masking import Mask
     from caremarket.study.results import sample_table
 
@@ -114,22 +115,26 @@ def sample(plan: Plan) -> None:
         )
         for group, count, examples in rows[["group", "observed_patients", "examples"]].to_numpy()[1:]:
             say(f"  {mask.count(count)} {group}" + (f" ({examples})" if examples else ""))
-    doubts = {doubt for part in plan.market.segments.values() for doubt in part._data.doubts}
+    warnings = data_warnings(plan.market)
     for note in plan.market.notes:
-        if note in doubts:
+        if note in warnings:
             warn(note)
         else:
             say(f"  Note: {note}")
 
 
-def cautions(plan: Plan) -> int:
-    """Warn of what is doubtful in the variables that the models read. Returns the number of all doubts."""
-    parts = plan.market.segments.values() if plan.market else ()
+def variable_warnings(plan: Plan) -> int:
+    """Warn of suspect values in the variables that the models read. Returns the number of all warnings on the data."""
+    from caremarket.market.accessors import data_warnings
+
+    if plan.market is None:
+        return 0
+    parts = plan.market.segments.values()
     models = [plan.study.models[name] for name in plan.profiles]
-    texts = dict.fromkeys(text for part in parts for model in models for text in model._cautions(part))
+    texts = dict.fromkeys(text for part in parts for model in models for text in model._variable_warnings(part))
     for text in texts:
         warn(text)
-    return len(texts) + len({doubt for part in parts for doubt in part._data.doubts})
+    return len(texts) + len(data_warnings(plan.market))
 
 
 def fitted(results: Results, name: str) -> None:

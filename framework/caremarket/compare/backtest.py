@@ -15,9 +15,10 @@ import pandas as pd
 from caremarket.compare.closures import closure_tables
 from caremarket.compare.validation import Scores, converged_refit, score
 from caremarket.counterfactual.solver import demand_of
+from caremarket.data.keys import as_ids
 from caremarket.errors import CannotAnswer, InputError, listing
 from caremarket.estimation.fit import Fit
-from caremarket.market.keys import as_ids
+from caremarket.market.accessors import as_read, data_of, edited_facilities, edited_pairs, with_data
 from caremarket.market.market import Market
 
 _SURELY_OPERATING = 10  # admissions; fewer can come and go by chance
@@ -49,8 +50,8 @@ def step_to(market: Market, period: str) -> Step:
     if not periods:
         raise InputError(f"there is no period before {period}")
     earlier, later = market.period(periods[-1]), market.period(period)
-    old = earlier._facilities
-    new = _relabelled(later._facilities, periods[-1])
+    old = edited_facilities(earlier)
+    new = _relabelled(edited_facilities(later), periods[-1])
     table = pd.concat([old, new[~new["facility"].isin(old["facility"])].assign(active=False, _excluded=False)])
 
     def by_facility(values: np.ndarray, of: Market) -> np.ndarray:
@@ -68,11 +69,11 @@ def step_to(market: Market, period: str) -> Step:
     # In the data, a facility that opens has not operated, and no flows say who would use it.
     table = table.assign(active=was_active & ~opened, _excluded=table["_excluded"] & ~opened)
     table["_unobserved"] = ~table["active"]
-    data = later._data
+    data = data_of(later)
     moved = {name: _relabelled(getattr(data, name), periods[-1]) for name in ("patients", "areas")}
     pairs = _pairs(earlier, later, table["facility"][closed])
-    data = replace(data, **moved, facilities=table, pairs=pairs, observed=earlier._data.observed)
-    edited = Market._of(data, _with_later_traits(table, new, ~closed))
+    data = replace(data, **moved, facilities=table, pairs=pairs, observed=data_of(earlier).observed)
+    edited = with_data(as_read(later), data, _with_later_traits(table, new, ~closed))
     edited = edited.with_facilities(active=table["active"] | opened).without(closed)
     return Step(market.in_periods(periods), earlier, edited, opened, closed)
 
@@ -86,7 +87,7 @@ def _relabelled(table: pd.DataFrame, period: str) -> pd.DataFrame:
 
 def _pairs(earlier: Market, later: Market, closed: pd.Series) -> pd.DataFrame | None:
     """The later pairs, and the earlier ones of the facilities that closed, which still count in ranks."""
-    old, new = earlier._pairs, later._pairs
+    old, new = edited_pairs(earlier), edited_pairs(later)
     if old is None or new is None or "period" not in new:
         return new
     new = _relabelled(new, earlier.periods[0])
@@ -120,7 +121,7 @@ def backtest(fit: Fit, step: Step, done: dict[int, Fit]) -> Backtest:
             f"The back-test has no forecast for {listing(later.facility_ids[unforeseen])}, which opened: "
             f"{str(error).rstrip('.')}. Their patients count as unpredicted."
         )
-    scores, predicted = score(again, later, later._data.counts)
+    scores, predicted = score(again, later, data_of(later).counts)
 
     before = np.append(step.earlier.volumes, np.zeros(len(predicted) - len(step.earlier.volumes)))
     facilities = pd.DataFrame(

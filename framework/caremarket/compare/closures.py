@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from caremarket.counterfactual.changes import Close
+from caremarket.counterfactual.changes.facilities import Close
 from caremarket.counterfactual.solver import Solver
-from caremarket.counterfactual.state import State
+from caremarket.counterfactual.states.state import State
 from caremarket.estimation.fit import Fit
+from caremarket.market.accessors import data_of
 from caremarket.market.market import Market
 
 SIZEABLE = 20  # displaced patients; among fewer, the other facilities' chance gains swamp the score
@@ -27,7 +28,7 @@ _SMALLEST_LISTED = 0.005
 
 def _observed(market: Market, areas: pd.Index, facilities: int) -> sparse.csr_array:
     """Areas × facilities."""
-    data = market._data
+    data = data_of(market)
     row = areas.get_indexer(data.areas["area"])[data.area_row]
     kept = (data.chosen >= 0) & (row >= 0)
     return sparse.csr_array((data.counts[kept], (row[kept], data.chosen[kept])), shape=(len(areas), facilities))
@@ -50,7 +51,7 @@ def closure_tables(fit: Fit, earlier: Market, later: Market, closed: np.ndarray)
     sizeable = np.flatnonzero(closed[:known] & (earlier.volumes >= SIZEABLE))
     if not len(sizeable):
         return {}
-    areas = pd.Index(earlier._data.areas["area"])
+    areas = pd.Index(data_of(earlier).areas["area"])
     before, after = (_observed(market, areas, len(closed)) for market in (earlier, later))
     contrast = Solver(earlier, [Close(only=earlier.facility_ids[closed[:known]])], fit).at_estimates()
     baseline, forecast = (_predicted(state, before.shape) for state in (contrast.before, contrast.after))

@@ -18,10 +18,9 @@ from caremarket.compare.risk import risk_points
 from caremarket.compare.units import common_units, distance_decay, facility_traits
 from caremarket.counterfactual.effect import Message
 from caremarket.counterfactual.solver import demand_of
-from caremarket.display import display
 from caremarket.errors import CaremarketError, InputError, suggest
 from caremarket.estimation.fit import Fit, Fits, named_fits
-from caremarket.estimation.labels import stack
+from caremarket.estimation.tables import stack
 from caremarket.market.market import Market, require_market
 from caremarket.numerics.matrices import DRAWS
 from caremarket.options import as_id, as_tuple
@@ -91,10 +90,14 @@ class Comparison:
 
     def plot(self) -> Figure:
         """Each model's willingness to travel and elasticities, with intervals; for Qualities, their points of risk."""
-        return display("comparison_figure", self)
+        from caremarket.report.notebook import comparison_figure
+
+        return comparison_figure(self)
 
     def _repr_html_(self) -> str:
-        return display("comparison_html", self)
+        from caremarket.report.notebook import comparison_html
+
+        return comparison_html(self)
 
 
 def compare(

@@ -8,19 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from caremarket.components.quality import Quality
 from caremarket.counterfactual.intervals import interval
-from caremarket.estimation.quality import Quality
+from caremarket.data.choice_set import ChoiceSet
+from caremarket.data.keys import group
+from caremarket.market.accessors import as_read, data_of, edited_facilities, with_data
 from caremarket.market.choices import Choices
-from caremarket.market.keys import group
 from caremarket.market.market import Market
-from caremarket.market.rules import ChoiceSet
 
 _MOST_PAIRS = 300_000
 
 
 def _same_mix_everywhere(market: Market, variables: frozenset[str]) -> Choices:
     """Each kind of patient with every facility. Too many kinds are thinned by a systematic sample."""
-    data = market._data
+    data = data_of(market)
     admitted = data.patients[data.chosen >= 0]
     raw = sorted(name for name in market.expand(variables) if market.table_of(name) != "derived")
     keys = [name for name in raw if market.table_of(name) == "patients"]
@@ -31,9 +32,8 @@ def _same_mix_everywhere(market: Market, variables: frozenset[str]) -> Choices:
         taken = np.searchsorted(np.cumsum(counts), (np.arange(most) + 0.5) * counts.sum() / most)
         counts = np.bincount(taken, minlength=len(counts)).astype(float)
     kinds = admitted.iloc[first].assign(count=counts)[counts > 0]
-    return Market._of(replace(data, patients=kinds, rules=ChoiceSet(), observed=None), market._facilities).choices(
-        variables
-    )
+    unrestricted = replace(data, patients=kinds, rules=ChoiceSet(), observed=None)
+    return with_data(as_read(market), unrestricted, edited_facilities(market)).choices(variables)
 
 
 def risk_points(quality: Quality, market: Market, draws: int) -> pd.DataFrame:

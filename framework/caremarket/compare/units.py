@@ -13,17 +13,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.displacement import by_removal
-from caremarket.counterfactual.diversion import diversions
-from caremarket.counterfactual.measure import Measure, Metric
 from caremarket.counterfactual.measuring import measure_all
+from caremarket.counterfactual.metrics.diversion import diversions
+from caremarket.counterfactual.metrics.elasticities import elasticities, marginal_surplus, mean_own
+from caremarket.counterfactual.metrics.metric import Measure, Metric
 from caremarket.counterfactual.scenario import Request
-from caremarket.counterfactual.slopes import elasticities, marginal_surplus, mean_own
 from caremarket.counterfactual.solver import Solver, demand_of
-from caremarket.counterfactual.state import Contrast, State
+from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.displacement import by_removal
+from caremarket.counterfactual.states.state import State
 from caremarket.errors import CannotAnswer
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.labels import stack
+from caremarket.estimation.tables import stack
 from caremarket.market.market import Market
 
 _MOST_DRAWS = 40

@@ -21,12 +21,13 @@ import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.solver import demand_of
-from caremarket.counterfactual.state import State
+from caremarket.counterfactual.states.state import State
 from caremarket.errors import EstimationError
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.refitting import recipe, refit
+from caremarket.market.accessors import data_of, with_data
 from caremarket.market.market import Market
-from caremarket.numerics.clusters import Clusters
+from caremarket.numerics.clustered_covariance import Clusters
 from caremarket.numerics.parallel import parallel_map
 
 _FLOOR = 1e-4
@@ -112,7 +113,7 @@ def score(fit: Fit, market: Market, counts: np.ndarray) -> tuple[Scores, np.ndar
     inside = choices.spread(choices.sum_rows(probability))
     if_admitted = np.divide(probability, inside, out=np.zeros(choices.size), where=inside > 0)
 
-    admitted = np.flatnonzero((market._data.chosen >= 0) & (counts > 0))  # a Demand's own market size adds rows
+    admitted = np.flatnonzero((data_of(market).chosen >= 0) & (counts > 0))  # a Demand's own market size adds rows
     count = counts[admitted]
     pair = choices.member_pairs[admitted]
     chance = np.append(if_admitted, 0.0)[pair]
@@ -121,18 +122,18 @@ def score(fit: Fit, market: Market, counts: np.ndarray) -> tuple[Scores, np.ndar
     flow, flows = pd.factorize(choices.spread(choices.area) * choices.n_facilities + choices.facility)
     seen = np.bincount(flow[pair[pair >= 0]], count[pair >= 0], len(flows))
     misplaced = count.sum() - np.minimum(seen, np.bincount(flow, expected)).sum()
-    area = pd.factorize(market._data.patients["area"], sort=True)[0][admitted]
+    area = pd.factorize(data_of(market).patients["area"], sort=True)[0][admitted]
     scores = Scores(count, np.log(np.where(chance > 0, chance, _FLOOR)), area, misplaced, count[chance == 0].sum())
     return scores, np.bincount(choices.facility, expected, choices.n_facilities)
 
 
 def _seen_in(market: Market, counts: np.ndarray) -> Market:
     """The market whose `observed` choice sets come from these counts alone."""
-    data = market._data
+    data = data_of(market)
     if data.observed is None:
         return market
     observed = data.patients.loc[(counts > 0) & (data.chosen >= 0), list(data.observed)].drop_duplicates()
-    return Market._of(replace(data, observed=observed), market._facilities, market._edits)
+    return with_data(market, replace(data, observed=observed))
 
 
 def _fold(fit: Fit, market: Market, dealt: np.ndarray, number: int) -> Scores:

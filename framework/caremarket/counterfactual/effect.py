@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from caremarket.display import display
 from caremarket.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from caremarket.counterfactual.change import Change
+    from caremarket.counterfactual.changes.change import Change
     from caremarket.counterfactual.scenario import Question
     from caremarket.estimation.fit import Fit
     from caremarket.market.market import Market
@@ -97,7 +96,11 @@ class Effect:
 
     def plot(self) -> Figure:
         """The figure of the scenario's brief: a map of who is affected, beside the facilities that change most."""
-        return display("effect_figure", self)
+        from caremarket.report.notebook import effect_figure
+
+        return effect_figure(self)
 
     def _repr_html_(self) -> str:
-        return display("effect_html", self)
+        from caremarket.report.notebook import effect_html
+
+        return effect_html(self)

@@ -9,21 +9,21 @@ from typing import Any
 import pandas as pd
 
 from caremarket.counterfactual import sweep as sweeps
-from caremarket.counterfactual.change import Change
+from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.conventions import conventions
 from caremarket.counterfactual.effect import COLUMNS, Effect, Message
 from caremarket.counterfactual.forecast import forecast_notes, learn_drift, with_forecasts
-from caremarket.counterfactual.groups import level_of
 from caremarket.counterfactual.measuring import Answer, measure_all
+from caremarket.counterfactual.one_by_one import path
 from caremarket.counterfactual.scenario import Question, Request, by_segment, requested_metrics
 from caremarket.counterfactual.solver import Solver
-from caremarket.counterfactual.state import Contrast
-from caremarket.counterfactual.steps import path
+from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.groups import level_of
 from caremarket.counterfactual.sweep_options import Sweep
 from caremarket.errors import CannotAnswer, CaremarketError, InputError
 from caremarket.estimation.fit import Fit, Fits, named_fits
-from caremarket.estimation.labels import stack
 from caremarket.estimation.refitting import has_option
+from caremarket.estimation.tables import stack
 from caremarket.formula.syntax import names_in
 from caremarket.market.market import Market, require_market
 from caremarket.options import MOST_DRAWS, as_id, as_tuple

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from caremarket.counterfactual.state import Contrast
-from caremarket.estimation.labels import Z95
+from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.estimation.tables import Z95
 from caremarket.market.market import Market
 
 _POISSON = 2.0  # b, where both counts differ only by chance

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual import tally
+from caremarket.components.response import Response
 from caremarket.counterfactual.intervals import interval
-from caremarket.counterfactual.measure import Measure, Metric
+from caremarket.counterfactual.metrics import tally
+from caremarket.counterfactual.metrics.metric import Measure, Metric
 from caremarket.counterfactual.scenario import Request
 from caremarket.counterfactual.solver import Solver
-from caremarket.counterfactual.state import Contrast
+from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.errors import CannotAnswer, CaremarketError, EstimationError
-from caremarket.estimation.response import Response
 from caremarket.numerics.matrices import DRAWS
 from caremarket.numerics.parallel import parallel_map
 from caremarket.quantity import described

@@ -6,14 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from caremarket.counterfactual.edit import Edit
-from caremarket.counterfactual.state import Contrast, State
+from caremarket.components.demand import Demand
+from caremarket.components.own_data import refuse_strangers, require_own_data
+from caremarket.components.response import Response
+from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.edit import Edit
+from caremarket.counterfactual.states.state import State
+from caremarket.data.reach import uses_coordinates
 from caremarket.errors import CannotAnswer, InputError, listing
-from caremarket.estimation.demand import Demand
-from caremarket.estimation.ownership import refuse_strangers, require_own_data
-from caremarket.estimation.response import Response
+from caremarket.market.accessors import data_of, edited_pairs, is_adjusted
 from caremarket.market.choice_sets import rule_variables
-from caremarket.market.reach import uses_coordinates
 
 _PLACE = {"lat", "lon"}
 
@@ -62,7 +64,7 @@ def _require_variables_followed(edit: Edit, demand: Demand, response: Response |
 def _require_one_value_each(edit: Edit, response: Response) -> None:
     """A facility's own decisions read one value of its variables, which an edit for some patients does not leave."""
     for name in sorted(edit.before.expand(response.variables()) & set(edit.changed)):
-        if edit.before.table_of(name) == "facilities" and edit.after._edits.adjusts(name):
+        if edit.before.table_of(name) == "facilities" and is_adjusted(edit.after, name):
             raise CannotAnswer(f"it reads one '{name}' for each facility, but that changes for only some patients")
 
 
@@ -74,17 +76,18 @@ def _require_places_followed(edit: Edit, demand: Demand, response: Response | No
     if not moved.any():
         return
     names = listing(market.facility_ids[moved])
-    if not uses_coordinates(market._data):
+    if not uses_coordinates(data_of(market)):
         raise CannotAnswer("its distances do not come from coordinates, so a facility cannot be moved")
     usable = (response or demand).responds_to(edit.before)
     if "distance" not in usable:
         raise CannotAnswer("it never used 'distance', so it cannot follow a facility that moves")
-    if market._pairs is None or not {"area", "patient"} & set(market._data.pair_keys):
+    pairs = edited_pairs(market)
+    if pairs is None or not {"area", "patient"} & set(data_of(market).pair_keys):
         return
-    if market.choice_set.listed and market._pairs is edit.before._pairs:
+    if market.choice_set.listed and pairs is edited_pairs(edit.before):
         raise CannotAnswer(f"the pairs list who could reach {names} at its old place, and not who can at the new one")
     read = (usable | rule_variables(market)) - set(edit.changed)
-    if stale := [name for name in read if name in market._pairs and market.table_of(name) == "pairs"]:
+    if stale := [name for name in read if name in pairs and market.table_of(name) == "pairs"]:
         raise CannotAnswer(f"{_quoted(stale)} in the pairs is for the old place of {names}; set that too")
 
 

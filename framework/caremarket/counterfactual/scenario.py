@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.measure import Metric
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.metrics.metric import Metric
 from caremarket.counterfactual.sweep_options import Sweep
 from caremarket.errors import InputError, suggest
 from caremarket.formula.syntax import names_in

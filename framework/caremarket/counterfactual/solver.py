@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from caremarket.counterfactual import refusals, tally
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.edit import Edit
-from caremarket.counterfactual.groups import Grouping, grouping
-from caremarket.counterfactual.state import Contrast, Setting, State
+from caremarket.components.demand import Demand
+from caremarket.components.quality import Quality
+from caremarket.components.response import Response
+from caremarket.components.wrapped import WithAddedUtility
+from caremarket.counterfactual import refusals
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.metrics import tally
+from caremarket.counterfactual.states.contrast import Contrast, Setting
+from caremarket.counterfactual.states.edit import Edit
+from caremarket.counterfactual.states.groups import Grouping, grouping
+from caremarket.counterfactual.states.state import State
 from caremarket.errors import CannotAnswer, EstimationError, InputError
-from caremarket.estimation.demand import Demand
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.quality import Quality
-from caremarket.estimation.response import Response
-from caremarket.estimation.wrapped import WithAddedUtility
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
 

@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.assignments import Scale, Set, Shift
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.changes import Open
+from caremarket.counterfactual.changes.assignments import Scale, Set, Shift
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.changes.facilities import Open
 from caremarket.counterfactual.intervals import interval
 from caremarket.counterfactual.measuring import Answer, change_of
 from caremarket.counterfactual.scenario import Question
 from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.data.rows import as_row
 from caremarket.errors import InputError, listing
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.refitting import has_option, with_options
 from caremarket.market.market import Market
-from caremarket.market.people import as_row
 from caremarket.options import as_id
 from caremarket.quantity import described
 from caremarket.registry import registry

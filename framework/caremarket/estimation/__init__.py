@@ -1,1 +1,1 @@
-"""Estimators, fits and the components that a fit offers."""
+"""The Estimator, the Fit, the pipeline that leads from one to the other, and saved fits."""

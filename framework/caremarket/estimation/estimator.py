@@ -146,12 +146,12 @@ class Estimator(Options):
                     found += Formula.parse(text).factors() if mark.formula else [text]
         return found
 
-    def _cautions(self, market: Market) -> list[str]:
+    def _variable_warnings(self, market: Market) -> list[str]:
         """Doubts about the variables that it reads, such as a code for missing values."""
-        from caremarket.market.cautions import cautions
+        from caremarket.market.variable_warnings import variable_warnings
 
         bare = [name for text in self._expressions() for name in names_in(text) if quote(name) == text]
-        return list(cautions(market, self.variables(), bare))
+        return list(variable_warnings(market, self.variables(), bare))
 
     def variables(self) -> frozenset[str]:
         """The market's variables that the options name."""

@@ -12,17 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from caremarket.display import display
+from caremarket.components.demand import Demand
+from caremarket.components.quality import Quality
+from caremarket.components.response import Response
+from caremarket.data.patient import Patient
+from caremarket.data.rows import as_row
 from caremarket.errors import CannotAnswer, EstimationError, InputError, listing, suggest
 from caremarket.estimation import inference
-from caremarket.estimation.demand import Demand
 from caremarket.estimation.estimator import Estimator, Profile
-from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
 from caremarket.estimation.predicting import predict
-from caremarket.estimation.quality import Quality
-from caremarket.estimation.response import Response
+from caremarket.estimation.tables import ESTIMATES, FACILITIES, stack
+from caremarket.market.accessors import has_segments
 from caremarket.market.market import Market
-from caremarket.market.people import Patient, as_row
 from caremarket.records import Record
 
 if TYPE_CHECKING:
@@ -282,7 +283,7 @@ class Fit(Record):
             return counted[0]
         if self.segments:
             return sum(part.nobs for part in self.segments.values())
-        return float(self._market.volumes.sum()) if self._market and not self._market._parts else np.nan
+        return float(self._market.volumes.sum()) if self._market and not has_segments(self._market) else np.nan
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ends of the 1 − `alpha` intervals, in the columns 0 and 1. At 0.05 they are those of `estimates`."""
@@ -316,7 +317,9 @@ class Fit(Record):
 
     def plot(self) -> Figure:
         """The estimates with their intervals; for a Quality, each facility's."""
-        return display("fit_figure", self)
+        from caremarket.report.notebook import fit_figure
+
+        return fit_figure(self)
 
     def save(self, path: str | Path) -> None:
         """Write the fit to one file, of JSON and arrays. `caremarket.load` reads it."""

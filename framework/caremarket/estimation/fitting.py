@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from caremarket.components.quality import Quality
 from caremarket.errors import CaremarketError, EstimationError, InputError, Problems, listing
 from caremarket.estimation.estimator import Estimator, Profile, is_input
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.labels import ESTIMATES, FACILITIES
-from caremarket.estimation.quality import Quality
+from caremarket.estimation.tables import ESTIMATES, FACILITIES
 from caremarket.market.market import Market, require_market
 from caremarket.numerics.parallel import parallel_map
 from caremarket.registry import registry
@@ -93,7 +93,7 @@ def fit_checked(estimator: Estimator, market: Market, profile: Profile, name: st
     if doubtful := [model.name for model in estimator.upstream().values() if not model.converged]:
         warning = f"It rests on {listing(doubtful)}, which did not converge."
         result = result.replace(converged=False, warnings=(*result.warnings, warning))
-    cautions = dict.fromkeys(text for part in market.segments.values() for text in estimator._cautions(part))
+    cautions = dict.fromkeys(text for part in market.segments.values() for text in estimator._variable_warnings(part))
     result = result.replace(warnings=(*cautions, *result.warnings))
     segments = {
         key: part.replace(**stamp, segment=key, _market=market.segments[key]) for key, part in result.segments.items()

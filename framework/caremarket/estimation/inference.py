@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from caremarket.errors import CannotAnswer, InputError, listing
-from caremarket.estimation.labels import Z95
+from caremarket.estimation.tables import Z95
 
 
 class WaldTest(NamedTuple):

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.components.own_data import require_own_data
 from caremarket.errors import CannotAnswer, InputError, listing
-from caremarket.estimation.ownership import require_own_data
+from caremarket.market.accessors import data_of
 from caremarket.market.choices import Choices
-from caremarket.market.edits import with_patients
+from caremarket.market.editing import with_patients
 from caremarket.market.market import Market
 from caremarket.numerics import ragged
 from caremarket.options import as_id
@@ -58,7 +59,7 @@ def _in_one_market(fit: Fit, patients: pd.DataFrame, market: Market) -> pd.DataF
 
 
 def _of_the_added(choices: Choices, by_pair: np.ndarray, positions: pd.Index) -> pd.Series:
-    admitted = np.flatnonzero(choices.market._data.chosen >= 0)  # a Demand's own market size adds rows after these
+    admitted = np.flatnonzero(data_of(choices.market).chosen >= 0)  # a Demand's own market size adds rows after these
     rows = choices.members[admitted[-len(positions) :]]
     sizes = np.diff(choices.offsets)[rows]
     pairs = ragged.spans(choices.offsets[rows], sizes)

@@ -89,18 +89,25 @@ def save(fit: Fit, path: Path) -> None:
     write_atomically(path, to_bytes(fit))
 
 
+def _import_until_found(name: str, package: str) -> None:
+    """Import a package's modules, those in its subpackages too, until one of them defines the Record."""
+    for module in pkgutil.iter_modules(getattr(importlib.import_module(package), "__path__", [])):
+        if name in RECORDS:
+            return
+        if not module.name.startswith("_"):
+            _import_until_found(name, f"{package}.{module.name}")
+
+
 def _record(name: str) -> type[Record]:
     """A stored class comes only from the packages of installed plugins, never from a module that the file names."""
     if name not in RECORDS:
         owner = name.partition(".")[0]
-        homes = {"caremarket.choice", "caremarket.estimation"} if owner == "caremarket" else set()
+        homes = {"caremarket.choice", "caremarket.components"} if owner == "caremarket" else set()
         for estimator in registry().items("estimators").values():
             if estimator.__module__.partition(".")[0] == owner:
                 homes.add(getattr(sys.modules.get(estimator.__module__), "__package__", None) or estimator.__module__)
         for home in sorted(homes):
-            for module in pkgutil.iter_modules(getattr(importlib.import_module(home), "__path__", [])):
-                if name not in RECORDS and not module.name.startswith("_"):
-                    importlib.import_module(f"{home}.{module.name}")
+            _import_until_found(name, home)
     if name not in RECORDS:
         raise InputError(f"it holds a {name}, which no loaded plugin has. Install or register the plugin that made it")
     return RECORDS[name]

@@ -14,8 +14,11 @@ from caremarket.errors import CannotAnswer, InputError, listing
 from caremarket.formula.scope import CONSTANT, Column, Scope, joint_level, textual
 from caremarket.formula.syntax import Formula, Term, names_in
 from caremarket.numerics.kernels import on_threads
+from caremarket.numerics.memo import Memo
 from caremarket.numerics.memory import require_memory
 from caremarket.records import Record
+
+_MATRICES: Memo[np.ndarray] = Memo()
 
 # One column of the matrix: its factors, each with the category level that it indicates, or None for a number.
 Recipe = tuple[tuple[str, str | None], ...]
@@ -82,7 +85,7 @@ class Design(Record):
             definitions={name: text for name, text in scope.definitions.items() if name in used},
             state=state,
         )
-        scope.cache[design._key()] = design._build(scope, columns)
+        _MATRICES.keep(scope, design._build(scope, columns), design._key())
         return design
 
     def variables(self, column: int | None = None) -> frozenset[str]:
@@ -97,13 +100,10 @@ class Design(Record):
 
     def matrix(self, scope: Scope) -> np.ndarray:
         """Items × columns, read-only, each column contiguous. The scope keeps it for the next call."""
-        key = self._key()
-        if key not in scope.cache:
-            scope.cache[key] = self._build(scope)
-        return scope.cache[key]
+        return _MATRICES.get(scope, lambda: self._build(scope), self._key())
 
     def _key(self) -> tuple[object, ...]:
-        return ("design", self.recipes, *self.state.items(), *self.definitions.items())
+        return (self.recipes, *self.state.items(), *self.definitions.items())
 
     def _build(self, scope: Scope, known: dict[str, Column] | None = None) -> np.ndarray:
         """`known` are the factors' values, which serve a scope of one block."""

@@ -1,1 +1,1 @@
-"""From tables to a checked Market and its choice sets."""
+"""The Market, its choice sets as estimators see them, and its edits."""

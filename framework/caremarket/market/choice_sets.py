@@ -17,14 +17,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.data import reach as pairs
+from caremarket.data.choice_set import ChoiceSet
+from caremarket.data.edits import OFFERED, Edits
+from caremarket.data.reach import NO_DISTANCES, Reach, uses_coordinates
 from caremarket.errors import InputError
 from caremarket.formula.scope import numeric
 from caremarket.formula.syntax import names_in, quote
-from caremarket.market import reach as pairs
-from caremarket.market.adjustments import OFFERED, Edits
 from caremarket.market.choices import Choices, of_origins
-from caremarket.market.reach import NO_DISTANCES, Reach, uses_coordinates
-from caremarket.market.rules import ChoiceSet
 from caremarket.market.scopes import PatientScope
 
 if TYPE_CHECKING:

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from caremarket.data.data import Data
+from caremarket.data.edits import COUNT, OFFERED
+from caremarket.data.keys import group
+from caremarket.data.reach import NO_DISTANCES, Reach, find_pairs
 from caremarket.errors import InputError
 from caremarket.formula.scope import CONSTANT, FACILITY, PAIR, ROW, Column, Scope, column_values, numeric
 from caremarket.formula.syntax import names_in
-from caremarket.market.adjustments import COUNT, OFFERED
-from caremarket.market.keys import group
-from caremarket.market.reach import NO_DISTANCES, Reach, find_pairs
 from caremarket.market.scopes import MarketScope, PatientScope
 from caremarket.numerics import ragged
 from caremarket.numerics.memo import Memo
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _PAIRS_PER_BLOCK = 100_000
 _MOST_NUDGED_PAIRS = 5_000_000  # beyond this, the designs at a derivative's steps are not kept
+_ROWS: Memo[tuple[np.ndarray, np.ndarray, np.ndarray]] = Memo()
 _NUDGED: Memo[tuple[Choices, Choices, float]] = Memo()
 
 
@@ -340,19 +342,23 @@ def collapse(market: Market, traits: frozenset[str], outside: bool) -> Choices:
     data = market._data
     if outside:
         _require_outside(market, traits)
-    if (traits, outside) not in data.groups:
-        rows = np.flatnonzero((data.counts > 0) & (outside | (data.chosen >= 0)))
-        columns = [data.origin[rows], *(data.patients[name].iloc[rows] for name in sorted(traits))]
-        codes, first = group(columns, len(rows))
-        members = np.full(len(data.patients), -1)
-        members[rows] = codes
-        data.groups[traits, outside] = (np.bincount(codes, data.counts[rows]), members, rows[first])
-        for array in data.groups[traits, outside]:
-            array.setflags(write=False)
-    weight, members, first = data.groups[traits, outside]
+    weight, members, first = _ROWS.get(data, lambda: _distinct_rows(data, traits, outside), (traits, outside))
     if market._counts is not data.counts:
         weight = weight * _growth(members, data.counts, market._counts, len(weight))
     return _with_pairs(market, outside, weight, members, first)
+
+
+def _distinct_rows(data: Data, traits: frozenset[str], outside: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows' weights, the row of each patient record, and each row's first record."""
+    records = np.flatnonzero((data.counts > 0) & (outside | (data.chosen >= 0)))
+    columns = [data.origin[records], *(data.patients[name].iloc[records] for name in sorted(traits))]
+    codes, first = group(columns, len(records))
+    members = np.full(len(data.patients), -1)
+    members[records] = codes
+    found = np.bincount(codes, data.counts[records]), members, records[first]
+    for array in found:
+        array.setflags(write=False)
+    return found
 
 
 def _growth(members: np.ndarray, old: np.ndarray, new: np.ndarray, rows: int) -> np.ndarray:

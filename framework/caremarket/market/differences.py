@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.data.edits import COUNT, OFFERED
+from caremarket.data.keys import locate
 from caremarket.formula.syntax import quote
-from caremarket.market.adjustments import COUNT, OFFERED
 from caremarket.market.choices import of_origins
-from caremarket.market.keys import locate
 from caremarket.market.scopes import AreaScope, PatientScope, as_edited
 
 if TYPE_CHECKING:

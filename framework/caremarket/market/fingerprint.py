@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.ingest.table import ROLES
 from caremarket.market.choice_sets import rule_variables
-from caremarket.market.table import ROLES
 
 if TYPE_CHECKING:
     from caremarket.market.market import Market

@@ -12,24 +12,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from caremarket.display import display
+from caremarket.data.choice_set import ChoiceSet
+from caremarket.data.data import Data
+from caremarket.data.edits import ADDED_UTILITY, COUNT, Edits
+from caremarket.data.facility import Facility
+from caremarket.data.patient import Patient
+from caremarket.data.reach import Reach
 from caremarket.errors import InputError, Problems, listing, suggest
 from caremarket.formula.scope import ROW, Column, Scope
 from caremarket.formula.syntax import names_in, quote
-from caremarket.market import edits as editing
-from caremarket.market import views
-from caremarket.market.adjustments import ADDED_UTILITY, COUNT, Edits
-from caremarket.market.assembly import assemble
+from caremarket.ingest.assembly import assemble
+from caremarket.ingest.sample import select_sample, with_market_size
+from caremarket.market import editing, views
 from caremarket.market.choice_sets import build_reach, rule_variables
 from caremarket.market.choices import Choices, collapse
-from caremarket.market.data import Data
 from caremarket.market.differences import differences, sources
 from caremarket.market.fingerprint import fingerprint
-from caremarket.market.people import Facility, Patient
-from caremarket.market.reach import Reach
-from caremarket.market.rules import ChoiceSet
-from caremarket.market.sample import select_sample, with_market_size
 from caremarket.market.scopes import FacilityScope, PatientScope
+from caremarket.numerics.memo import LocalCache
 from caremarket.options import as_id
 
 if TYPE_CHECKING:
@@ -46,11 +46,6 @@ class _SharedReach:
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _SharedReach, ()  # a worker builds them faster than they travel
-
-
-class _LocalCache(dict[Any, Any]):
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _LocalCache, ()  # it stays behind when its market travels to a worker
 
 
 class Market:
@@ -115,11 +110,15 @@ class Market:
         return f"<Market: {admissions:,.0f} admissions, {facilities:,} facilities, {len(parts)} segment(s)>"
 
     def _repr_html_(self) -> str:
-        return display("market_html", self)
+        from caremarket.report.notebook import market_html
+
+        return market_html(self)
 
     def plot(self) -> Figure:
         """A map of the areas and of the facilities by admissions, in the last period; without coordinates, bars."""
-        return display("market_figure", self)
+        from caremarket.report.notebook import market_figure
+
+        return market_figure(self)
 
     # What it holds
 
@@ -213,7 +212,7 @@ class Market:
     @cached_property
     def cache(self) -> dict[Any, Any]:
         """For results that belong to this very market, and to no edit of it. Use it through a `numerics.Memo`."""
-        return _LocalCache()
+        return LocalCache()
 
     @property
     def left_out(self) -> pd.DataFrame:

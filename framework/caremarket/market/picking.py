@@ -8,7 +8,7 @@ import numpy as np
 
 from caremarket.formula.scope import Scope, numeric
 from caremarket.market.choice_sets import candidate_pairs
-from caremarket.market.edits import keeping_apart, raw_variables, tables_read
+from caremarket.market.editing import keeping_apart, raw_variables, tables_read
 from caremarket.market.scopes import PatientScope
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.data.edits import Adjustment, operate
 from caremarket.errors import InputError
 from caremarket.formula.scope import (
     CONSTANT,
@@ -21,7 +22,6 @@ from caremarket.formula.scope import (
     textual,
 )
 from caremarket.formula.syntax import quote
-from caremarket.market.adjustments import Adjustment, operate
 
 if TYPE_CHECKING:
     from caremarket.market.market import Market

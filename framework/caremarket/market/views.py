@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from caremarket.data import reach
 from caremarket.formula.syntax import quote
-from caremarket.market import reach
 from caremarket.market.choices import of_origins
 from caremarket.market.scopes import AreaScope, FacilityScope, PatientScope, as_edited
 

@@ -2,7 +2,7 @@
 
 from caremarket.numerics.absorb import Absorber
 from caremarket.numerics.anderson import Anderson, fixed_point
-from caremarket.numerics.clusters import Clusters
+from caremarket.numerics.clustered_covariance import Clusters
 from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 from caremarket.numerics.matrices import DRAWS, check_rank, invert_information, normal_draws, normal_nodes
 from caremarket.numerics.memo import Memo

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from caremarket.numerics.clusters import Clusters
+from caremarket.numerics.clustered_covariance import Clusters
 
 _NEGLIGIBLE = 1e-10  # a pivot, relative to the level's own weight
 

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from caremarket.disclosure import suppressing, threshold
 from caremarket.errors import CaremarketError, InputError
-from caremarket.numerics.cluster import Cluster
+from caremarket.numerics.dask_cluster import Cluster
 from caremarket.numerics.memory import memory_limit
 from caremarket.progress import progress
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from caremarket.market.accessors import data_warnings
 from caremarket.report.view import View
 from caremarket.report.words import number, percent, quoted, span
 
@@ -59,8 +60,9 @@ def health(results: Results) -> Iterator[str]:
     kept = sum(part.volumes.sum() for part in results.market.segments.values())
     if gone > 0.05 * (gone + kept) and not results.mask.is_small(gone):
         yield f"{percent(gone / (gone + kept))} of the admissions are not in the sample: see Sample."
-    if doubts := {doubt for part in results.market.segments.values() for doubt in part._data.doubts}:
-        yield f"Reading the data raised {'a doubt' if len(doubts) == 1 else f'{len(doubts)} doubts'}: see Sample."
+    if warnings := data_warnings(results.market):
+        count = "a warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
+        yield f"Reading the data raised {count}: see Sample."
 
 
 def ranks(view: View) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from caremarket.estimation.fit import Fit
+from caremarket.market.accessors import data_warnings
 from caremarket.registry import registry
 from caremarket.report.blocks import Caution, Code, Fold, Heading, Note, by_model, plain
 from caremarket.report.section import Section
@@ -56,8 +57,8 @@ def sample(results: Results) -> Section:
     text += f", in {len(periods)} periods from {periods[0]} to {periods[-1]}." if len(periods) > 1 else "."
     narrowed = ", ".join(rule for rule, used in limits.items() if used)
     text += f" Patients choose among the active facilities {narrowed}".rstrip() + "."
-    doubts = {doubt for part in parts for doubt in part._data.doubts}
-    notes = [Caution(note) if note in doubts else Note(note) for note in results.market.notes]
+    warnings = data_warnings(results.market)
+    notes = [Caution(note) if note in warnings else Note(note) for note in results.market.notes]
     if mask.threshold:
         notes.append(
             Note(f"Observed counts under {mask.threshold:g}, and the figures that would give them back, are masked.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from caremarket.counterfactual.changes import Open
+from caremarket.counterfactual.changes.facilities import Open
 
 if TYPE_CHECKING:
     from caremarket.study.results import Results

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from caremarket.data.keys import as_ids
 from caremarket.errors import InputError, listing
 from caremarket.files import write_atomically
 from caremarket.formula.syntax import quote
-from caremarket.market.keys import as_ids
 from caremarket.marks import is_suppressed_mark
 from caremarket.runner.guessing import File, assign, read_all
 from caremarket.runner.plan import make_plan

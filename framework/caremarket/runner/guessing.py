@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from caremarket.data.keys import as_ids
 from caremarket.errors import InputError, listing
-from caremarket.market.keys import as_ids
-from caremarket.market.spelling import ZEROS, matches
-from caremarket.market.table import COUNT_NAMES, ID_ROLES, ROLES
+from caremarket.ingest.ids import ZEROS, matches
+from caremarket.ingest.table import COUNT_NAMES, ID_ROLES, ROLES
 from caremarket.tables.dates import spans_of
 from caremarket.tables.reader import ReadOptions, plain
 from caremarket.tables.reading import Wanted, headers, read_files

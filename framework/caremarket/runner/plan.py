@@ -9,17 +9,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from caremarket.counterfactual.edit import Edit
 from caremarket.counterfactual.engine import check_question
+from caremarket.counterfactual.one_by_one import sequence
 from caremarket.counterfactual.scenario import by_segment
-from caremarket.counterfactual.steps import sequence
+from caremarket.counterfactual.states.edit import Edit
 from caremarket.counterfactual.sweep import cases
 from caremarket.disclosure import suppressing
 from caremarket.errors import InputError, Problems, listing
 from caremarket.estimation.estimator import Profile, is_input
 from caremarket.estimation.fitting import check
+from caremarket.ingest.table import Table
 from caremarket.market.market import Market
-from caremarket.market.table import Table
 from caremarket.progress import progress
 from caremarket.study.boundaries import Boundaries, read_boundaries
 from caremarket.study.spec import TABLES, Study, read_study

@@ -9,9 +9,10 @@ import pandas as pd
 
 from caremarket.errors import InputError
 from caremarket.formula.syntax import quote
+from caremarket.ingest.table import ID_ROLES
+from caremarket.market.accessors import data_of
 from caremarket.market.market import Market
 from caremarket.market.scopes import PatientScope
-from caremarket.market.table import ID_ROLES
 from caremarket.study.masking import Mask
 
 COLUMNS = ["variable", "over", "observations", "mean", "std_dev", "min", "max", "segment"]
@@ -24,8 +25,12 @@ def _sample(market: Market, variable: str) -> tuple[str, np.ndarray, np.ndarray]
         values = market.facility_scope(market.is_open).values_or_missing(expression)
         return "facility-periods" if len(market.periods) > 1 else "facilities", values, np.ones(len(values))
     if level == "row":
-        admitted = np.flatnonzero(market._data.chosen >= 0)
-        return "admissions", PatientScope(market, admitted).values_or_missing(expression), market._data.counts[admitted]
+        admitted = np.flatnonzero(data_of(market).chosen >= 0)
+        return (
+            "admissions",
+            PatientScope(market, admitted).values_or_missing(expression),
+            data_of(market).counts[admitted],
+        )
     choices = market.choices([variable])
     chosen = choices.select(choices.chosen > 0)
     return "admissions", chosen.values_or_missing(expression), chosen.chosen

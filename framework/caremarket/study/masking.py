@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from caremarket.estimation.labels import NUMBERS
+from caremarket.estimation.tables import NUMBERS
 from caremarket.market.market import Market
 from caremarket.quantity import described
 

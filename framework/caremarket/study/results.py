@@ -11,7 +11,8 @@ from caremarket.compare.comparison import Comparison
 from caremarket.counterfactual.effect import COLUMNS, Effect, Message
 from caremarket.errors import InputError, suggest
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.labels import ESTIMATES, FACILITIES, stack
+from caremarket.estimation.tables import ESTIMATES, FACILITIES, stack
+from caremarket.market.accessors import data_of
 from caremarket.market.market import Market
 from caremarket.study.boundaries import Boundaries
 from caremarket.study.descriptives import descriptives
@@ -136,7 +137,7 @@ def sample_table(market: Market) -> pd.DataFrame:
     """The admissions in the sample, those who chose the outside option, and those who left, by cause."""
     rows = []
     for segment, part in market.segments.items():
-        data = part._data
+        data = data_of(part)
         outside = data.patients["count"].to_numpy()[data.chosen < 0].sum()
         groups = [("admissions in the sample", part.volumes.sum(), "")]
         if outside:

@@ -13,13 +13,13 @@ from typing import Any
 from pydantic import Field
 
 from caremarket.compare.options import CompareOptions as Comparison
-from caremarket.counterfactual.change import Change
+from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.scenario import Question
 from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.data.choice_set import ChoiceSet
 from caremarket.errors import InputError, Problems, suggest
 from caremarket.estimation.estimator import Estimator, ExpressionText
-from caremarket.market.rules import ChoiceSet
-from caremarket.market.table import ID_ROLES
+from caremarket.ingest.table import ID_ROLES
 from caremarket.options import MOST_DRAWS, Id, Names, Options
 from caremarket.registry import registry
 from caremarket.tables.reader import ReadOptions

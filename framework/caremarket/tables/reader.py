@@ -82,7 +82,7 @@ class Findings:
     """What was learnt of a table while it was read. All but the notes are keyed by column."""
 
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     """Notes of something that may be a mistake."""
     faults: dict[str, str] = field(default_factory=dict)
     """Why a column was left out. That is an error only once something uses it."""
@@ -97,7 +97,7 @@ class Findings:
     def add(self, other: Findings) -> None:
         self.asides += [aside for aside in other.asides if aside not in self.asides]
         self.notes += [note for note in other.notes if note not in self.notes]
-        self.doubts += other.doubts
+        self.warnings += other.warnings
         self.faults |= other.faults
         self.orders |= other.orders
         self.delimiter = self.delimiter or other.delimiter

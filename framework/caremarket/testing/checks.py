@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from caremarket.components.demand import Demand
 from caremarket.counterfactual.engine import simulate
 from caremarket.errors import CaremarketError
-from caremarket.estimation.demand import Demand
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.storage import load, to_bytes
+from caremarket.market.accessors import data_of, edited_facilities, reach_of
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
 from caremarket.options import as_id
@@ -181,9 +182,9 @@ def survives_saving_and_loading(subject: Subject) -> None:
 
 
 def contents(market: Market) -> list[Any]:
-    data = market._data
-    reach = market._reach
-    tables = [data.patients, data.areas, market._facilities]
+    data = data_of(market)
+    reach = reach_of(market)
+    tables = [data.patients, data.areas, edited_facilities(market)]
     arrays = [reach.offsets, reach.facility, *([] if reach.distance is None else [reach.distance])]
     return [[table.to_csv() for table in tables], [array.tobytes() for array in arrays]]
 

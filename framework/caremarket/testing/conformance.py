@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.measure import Metric
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.metrics.metric import Metric
 from caremarket.errors import InputError
 from caremarket.estimation.estimator import Estimator
 from caremarket.options import as_tuple

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.changes import Clone, Close, Merge
-from caremarket.counterfactual.edit import Edit
-from caremarket.counterfactual.measure import Measure, Metric
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.changes.facilities import Clone, Close
+from caremarket.counterfactual.changes.merge import Merge
 from caremarket.counterfactual.measuring import change_of, measure_one
+from caremarket.counterfactual.metrics.metric import Measure, Metric
 from caremarket.counterfactual.scenario import Request
 from caremarket.counterfactual.solver import Solver
+from caremarket.counterfactual.states.edit import Edit
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.fitting import fit
 from caremarket.market.market import Market

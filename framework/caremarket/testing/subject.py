@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.change import Change
-from caremarket.counterfactual.changes import Close
+from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.changes.facilities import Close
 from caremarket.counterfactual.solver import Solver
-from caremarket.counterfactual.state import Contrast
+from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.estimation.estimator import Estimator
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.fitting import fit

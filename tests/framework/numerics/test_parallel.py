@@ -69,7 +69,7 @@ def test_waiting_on_a_cluster_always_ends(restarts, cause, monkeypatch):
     from distributed import LocalCluster
 
     if not restarts:
-        monkeypatch.setattr("caremarket.numerics.cluster._SECONDS_WITHOUT_WORKERS", 1)
+        monkeypatch.setattr("caremarket.numerics.dask_cluster._SECONDS_WITHOUT_WORKERS", 1)
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),

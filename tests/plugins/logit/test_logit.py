@@ -175,6 +175,6 @@ def test_censored_likelihood_against_brute_force():
 @pytest.mark.parametrize("utility", ["distance + quality", "distance + I((area == '00002') * quality)"])
 def test_a_start_from_a_few_rows_changes_no_estimate(simulation, monkeypatch, utility):
     whole = cm.fit("logit", simulation.market(), utility=utility)
-    monkeypatch.setattr("caremarket.choice.fitting._WORTH_A_PILOT", 0)
+    monkeypatch.setattr("caremarket.choice.logits.fitting._WORTH_A_PILOT", 0)
     piloted = cm.fit("logit", simulation.market(), utility=utility)
     assert piloted.converged and estimates(piloted).to_numpy() == pytest.approx(estimates(whole).to_numpy(), rel=1e-5)

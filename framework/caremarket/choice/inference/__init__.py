@@ -1,0 +1,1 @@
+"""Standard errors of a choice likelihood: classical, robust and clustered."""

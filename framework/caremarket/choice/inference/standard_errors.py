@@ -1,0 +1,127 @@
+"""Which standard errors a choice likelihood gets: those asked for, or else the ones that its residuals call for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from caremarket.choice.inference.dispersion import Dispersion, area_codes, dispersion_between_areas
+from caremarket.choice.inference.scores import Scores
+from caremarket.choice.inference.variances import Errors, Variances
+from caremarket.choice.options import NO_CLUSTERS, ErrorOptions
+from caremarket.choice.problem import ChoiceProblem
+from caremarket.errors import InputError
+from caremarket.formula.scope import FACILITY, ROW, textual
+from caremarket.market.choices import Choices
+from caremarket.numerics.clustered_covariance import Clusters
+from caremarket.numerics.information import Information
+from caremarket.numerics.solvers import Maximum
+
+_FEW_CLUSTERS = 20
+
+
+class Residuals(NamedTuple):
+    """For each pair, its observed less its expected patients, and the variance of that under the model."""
+
+    residual: np.ndarray
+    variance: np.ndarray
+
+    @staticmethod
+    def of_probabilities(choices: Choices, probability: np.ndarray) -> Residuals:
+        expected = choices.spread(choices.weight) * probability
+        return Residuals(choices.chosen - expected, expected * (1 - probability))
+
+
+class Likelihood(Protocol):
+    """All but `value` may use what the last call of `value`, at the same parameters, found."""
+
+    problem: ChoiceProblem
+
+    def value(self, parameters: np.ndarray) -> float: ...
+    def derivatives(self, parameters: np.ndarray) -> tuple[np.ndarray, Information]: ...
+    def scores(self, parameters: np.ndarray) -> Scores: ...
+    def residuals(self, parameters: np.ndarray) -> Residuals: ...
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    errors: Errors
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) -> Uncertainty:
+    """The errors at a maximum; unknown, and without draws, where the likelihood is not concave."""
+    problem = likelihood.problem
+    try:
+        variances = Variances(problem, best.information, options.seed)
+    except np.linalg.LinAlgError:
+        covariance = np.full(best.information.corner.shape, np.nan)
+        return Uncertainty(Errors(covariance, np.full(len(problem.group), np.nan), np.empty((0, len(best.x)))))
+    if options.cluster not in (None, NO_CLUSTERS):
+        likelihood.value(best.x)
+        scores = likelihood.scores(best.x)
+        clusters = _named_clusters(problem, scores, str(options.cluster))
+        few = f"There are only {clusters.count} clusters, so the standard errors are likely too small."
+        errors = variances.of_sandwich(scores.clustered(clusters))
+        return Uncertainty(errors, {"clusters": clusters.count}, (few,) if clusters.count < _FEW_CLUSTERS else ())
+    if options.robust:
+        likelihood.value(best.x)
+        return Uncertainty(variances.of_sandwich(likelihood.scores(best.x).independent()))
+    if options.cluster == NO_CLUSTERS or not best.converged or not np.ptp(area_codes(problem.choices)):
+        return Uncertainty(variances.of_model())
+    found = dispersion_between_areas(problem.choices, *likelihood.residuals(best.x))
+    if not found.matters:
+        return Uncertainty(variances.of_model(), {"dispersion": found.ratio})
+    return _allowing_for_habits(likelihood, best, variances, found)
+
+
+def _allowing_for_habits(likelihood: Likelihood, best: Maximum, variances: Variances, found: Dispersion) -> Uncertainty:
+    problem = likelihood.problem
+    finding = f"Flows vary {found.ratio:.3g} times as much between areas as independent choices would"
+    way_back = 'Set cluster = "none" for the inverse Hessian\'s.'
+    if found.areas < _FEW_CLUSTERS:
+        model = variances.of_model()
+        scaled = Errors(found.ratio * model.covariance, found.ratio * model.variance, found.ratio**0.5 * model.noise)
+        warning = (
+            f"{finding}. {found.areas} areas are too few to cluster by, so variances are multiplied by that ratio, "
+            f"which is only a rough guide. {way_back}"
+        )
+        return Uncertainty(scaled, {"dispersion": found.ratio}, (warning,))
+    scores = likelihood.scores(best.x)
+    clusters = Clusters(area_codes(problem.choices)[scores.row])
+    errors = variances.of_sandwich(scores.clustered(clusters))
+    if len(problem.free):
+        # A facility that draws on one area fits that area exactly, so its clustered variance is near zero. No effect
+        # is better known than independent patients would make it.
+        lacking = np.maximum(variances.model_variance() - errors.variance, 0)
+        extra = np.random.default_rng([variances.seed, 3]).standard_normal((len(errors.noise), len(problem.free)))
+        errors.noise[:, len(errors.covariance) :] += extra * np.sqrt(lacking[problem.free])
+        errors = errors._replace(variance=errors.variance + lacking)
+    note = f"{finding}, so standard errors are clustered by area. {way_back}"
+    return Uncertainty(errors, {"dispersion": found.ratio, "clusters": clusters.count}, notes=(note,))
+
+
+def _named_clusters(problem: ChoiceProblem, scores: Scores, cluster: str) -> Clusters:
+    choices = problem.choices
+    column = textual(choices.evaluate(cluster))
+    if column.level == FACILITY and len(problem.free):
+        raise InputError(
+            f"cluster: facility effects leave nothing to cluster by '{cluster}'. Use a patient or area variable."
+        )
+    if column.level == ROW:
+        labels = column.values[scores.row]
+    elif column.level == FACILITY and scores.pair is not None:
+        labels = np.where(scores.pair >= 0, column.values[choices.facility[scores.pair]], "(outside)")
+    else:
+        raise InputError(
+            f"cluster: '{cluster}' must be the same for all of a patient's options and choices. Use another."
+        )
+    codes, found = pd.factorize(labels)
+    if len(found) < 2 or (codes < 0).any():
+        raise InputError(f"cluster: '{cluster}' has missing values or only one value. Use another.")
+    return Clusters(codes)

@@ -1,0 +1,65 @@
+"""The base of the Demands whose utility is linear in coefficients: v_ij = x_ij'β + δ_j."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from caremarket.choice.utility import Utility, linear_index
+from caremarket.components.demand import Demand
+from caremarket.market.choices import Choices
+
+
+class LinearDemand(Demand):
+    """A Demand with a linear utility and perhaps facility fixed effects. A subclass adds the distribution of tastes.
+
+    Parameters
+    ----------
+    utility, coefficients
+        The terms, and a coefficient for each.
+    draws
+        A row of parameters for each parameter draw, which starts with the `coefficients`.
+    """
+
+    utility: Utility
+    coefficients: np.ndarray
+    draws: np.ndarray
+
+    @property
+    def rows_are_independent(self) -> bool:
+        return True
+
+    def variables(self) -> frozenset[str]:
+        if self.effects is None:
+            return self.utility.variables()
+        return self.utility.variables() | self.effects.variables()
+
+    def _fixed_coefficients(self) -> np.ndarray:
+        """The coefficients, with a zero for each term whose taste is random."""
+        return self.coefficients
+
+    def utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
+        """Each pair's utility relative to the outside option's, without the terms that have random tastes."""
+        if self.effects is not None:
+            shift = shift + self.effects.of(choices.market)
+        return linear_index(choices, self.utility.matrix(choices), self._fixed_coefficients(), shift)
+
+    def marginal_utility(self, choices: Choices, variable: str, relative: bool) -> np.ndarray:
+        """Each pair's gain in `utilities` from a unit change in a variable or, if `relative`, in its log."""
+        up, down, width = choices.nudged(variable, relative)
+        no_shift = np.zeros(choices.n_facilities)
+        with np.errstate(invalid="ignore"):  # a facility with no fixed effect has the utility -inf on both sides
+            return np.nan_to_num((self.utilities(up, no_shift) - self.utilities(down, no_shift)) / width)
+
+    def _fields_at(self, index: int) -> dict[str, Any]:
+        """The fields that differ at a parameter draw, apart from the fixed effects."""
+        return {"coefficients": self.draws[index, : len(self.coefficients)]}
+
+    def draw(self, index: int) -> Self | None:
+        if index >= len(self.draws):
+            return None
+        if self.effects is None:
+            return self.replace(**self._fields_at(index))
+        effects = self.effects.draw(index)
+        return None if effects is None else self.replace(effects=effects, **self._fields_at(index))

@@ -1,0 +1,1 @@
+"""The conditional, the mixed and the nested logit."""

@@ -1,0 +1,136 @@
+"""The plain logit's log-likelihood, for exact counts and for counts that are censored below a threshold."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from caremarket.choice.inference.scores import Gradients, Scores, observations, picking, summing_rows
+from caremarket.choice.inference.standard_errors import Residuals
+from caremarket.choice.logits.kernels import log_likelihood, logit
+from caremarket.choice.problem import ChoiceProblem, Derivatives
+from caremarket.disclosure import patient_count
+from caremarket.errors import EstimationError, InputError
+
+
+class LogitLikelihood:
+    """Σ_ij n_ij ln p_ij. The other methods use what the last call of `value` found."""
+
+    def __init__(self, problem: ChoiceProblem) -> None:
+        self.problem = problem
+        self.choices = problem.choices
+        self.p = np.empty(self.choices.size)
+
+    def value(self, parameters: np.ndarray) -> float:
+        return log_likelihood(self.choices, self.problem.matrix, *self.problem._split(parameters), self.p)
+
+    def derivatives(self, parameters: np.ndarray) -> Derivatives:
+        if not parameters.any():
+            return self.problem.at_zero
+        if len(self.problem.free):
+            self.problem.at_zero.information.forget_factor()  # the search has moved on
+        return self.problem._logit_derivatives(self.p, self.choices.chosen, self.choices.weight)
+
+    def matching_volumes(self, parameters: np.ndarray) -> np.ndarray | None:
+        """The parameters after δ += ln(observed / expected volume); None once Newton's method can do better.
+
+        That move always raises the likelihood. Newton's step, by contrast, lowers an effect that is far too high by
+        only 1, and raises one that is far too low by the ratio itself.
+        """
+        problem = self.problem
+        choices = self.choices
+        if not len(problem.free):
+            return None
+        known = problem.group >= 0
+        gap = np.zeros(choices.n_facilities)
+        gap[known] = np.log(choices.market.volumes[known] / np.maximum(choices.volumes(self.p)[known], 1e-300))
+        if np.abs(gap).max() < 0.3:
+            return None
+        held = np.setdiff1d(np.flatnonzero(known), problem.free)
+        level = np.zeros(problem.group.max() + 1)
+        level[problem.group[held]] = gap[held]
+        move = gap[problem.free] - level[problem.group[problem.free]]
+        return parameters + np.concatenate([np.zeros(len(problem.utility.names)), move])
+
+    def scores(self, parameters: np.ndarray) -> Scores:
+        """A patient's score is the gradient of the chosen utility, less its mean over the options."""
+        row, pair, count = observations(self.choices)
+        chosen = Gradients.of_utility(self.problem, picking(pair, self.choices.size))
+        return Scores(chosen, count, row, pair, Gradients.of_utility(self.problem, summing_rows(self.choices, self.p)))
+
+    def residuals(self, parameters: np.ndarray) -> Residuals:
+        return Residuals.of_probabilities(self.choices, self.p)
+
+
+class CensoredLikelihood:
+    """Counts are Poisson with mean exp(a_i + v_ij), and one under the threshold is known only to be so.
+
+    With exact counts, profiling out each row's a_i gives the logit. Here a_i is profiled out by Newton's method. Each
+    pair's score E[n] - μ and curvature μ - Var[n] then take the places of n - wp and wp in the logit's derivatives.
+    Rows are seen only if some count reached the threshold, and the likelihood does not condition on that.
+    """
+
+    def __init__(self, problem: ChoiceProblem, threshold: int) -> None:
+        self.problem = problem
+        self.choices = choices = problem.choices
+        self.threshold = threshold
+        if choices.has_outside:
+            raise InputError(
+                "censored_below cannot go with outside: with censored counts, the outside count is unknown."
+            )
+        published = choices.market.patients["count"].to_numpy()
+        if (published < threshold).any():
+            raise InputError(
+                f"censored_below is {threshold}, but the smallest count is {patient_count(published.min())}. Lower it."
+            )
+        if np.bincount(choices.member_pairs[choices.member_pairs >= 0]).max() > 1:
+            raise InputError(
+                "censored_below needs one row for each kind of patient and facility, but the model merges rows that "
+                "were suppressed separately. Use the variables that split them in utility, or make them segments."
+            )
+        self.hidden = choices.chosen == 0
+
+    def _moments(self, log_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair's log-likelihood, and its first and minus its second derivative in the log of the mean."""
+        mean = np.exp(log_mean)
+        count = self.choices.chosen
+        value = count * log_mean - mean - special.gammaln(count + 1)
+        score = count - mean
+        curvature = mean.copy()
+        m = mean[self.hidden]
+        term = total = 1.0
+        for k in range(1, self.threshold):  # P(n < threshold) = exp(-m) Σ m^k / k!
+            term = term * m / k
+            total = total + term
+        hazard = m * term / total
+        value[self.hidden] = np.log(total) - m
+        score[self.hidden] = -hazard
+        curvature[self.hidden] = hazard * (self.threshold - m + hazard)
+        return value, score, curvature
+
+    def value(self, parameters: np.ndarray) -> float:
+        choices = self.choices
+        utility = self.problem.index(parameters)
+        log_share = utility - choices.spread(logit(choices, utility).surplus)
+        level = np.log(choices.weight)
+        for _ in range(100):
+            value, self.score, self.curvature = self._moments(log_share + choices.spread(level))
+            step = choices.sum_rows(self.score) / choices.sum_rows(self.curvature)
+            if not np.abs(step).max() > 1e-11:
+                return float(value.sum())
+            level += np.clip(step, -0.5, 0.5)
+        raise EstimationError("The censored likelihood's row totals did not converge. Check censored_below.")
+
+    def derivatives(self, parameters: np.ndarray) -> Derivatives:
+        weight = self.choices.sum_rows(self.curvature)
+        p = self.curvature / self.choices.spread(weight)
+        return self.problem._logit_derivatives(p, self.score + self.curvature, weight)
+
+    def scores(self, parameters: np.ndarray) -> Scores:
+        rows = self.choices.n_rows
+        own = Gradients.of_utility(self.problem, summing_rows(self.choices, self.score))
+        return Scores(own, np.ones(rows), np.arange(rows))
+
+    def residuals(self, parameters: np.ndarray) -> Residuals:
+        share = self.curvature / self.choices.spread(self.choices.sum_rows(self.curvature))
+        return Residuals(self.score, self.curvature * (1 - share))

@@ -1,0 +1,182 @@
+"""The nested logit by full-information maximum likelihood.
+
+With u = v / λ, n_j a pair's patients, N_b a branch's and W a row's, and L and c as in `nested_demand.py`,
+
+    ℓ = Σ n_j u_j + (λ - 1) Σ N_b L_b - Σ W ln Σ_b exp(λ L_b)
+
+Its derivatives are taken in u and λ, and then carried to the coefficients and effects through u = v / λ.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from caremarket.choice.checks import distance_warnings, not_converged
+from caremarket.choice.inference.scores import Gradients, Scores, observations, picking, summing_rows
+from caremarket.choice.inference.standard_errors import Residuals, uncertainty
+from caremarket.choice.logits.fitting import maximise_logit
+from caremarket.choice.logits.likelihood import LogitLikelihood
+from caremarket.choice.logits.nested_demand import NestedLogitDemand, nested_shares, nests_of
+from caremarket.choice.options import LogitOptions
+from caremarket.choice.problem import ChoiceProblem, Derivatives
+from caremarket.choice.results import choice_fit, facility_effects, maximise
+from caremarket.errors import InputError
+from caremarket.estimation.fit import Fit
+from caremarket.estimation.tables import Z95, estimate_table
+from caremarket.market.market import Market
+from caremarket.numerics.information import Information
+
+_SMALLEST_SCALE = 1e-3  # at λ = 0 the best option of each nest takes all its patients
+
+
+class NestedLikelihood:
+    """The parameters are the coefficients, λ, and the free effects. The other methods follow a call of `value`."""
+
+    def __init__(self, problem: ChoiceProblem, nest: str) -> None:
+        self.problem = problem
+        self.choices = choices = problem.choices
+        self.nests = nests_of(choices, nest)
+        self.in_branch = np.bincount(self.nests.branch, choices.chosen)
+        branches = np.bincount(self.nests.row) + choices.has_outside
+        if not (branches[self.nests.row[np.bincount(self.nests.branch) > 1]] > 1).any():
+            raise InputError(
+                f"nest: '{nest}' never splits a patient's options into several nests of which one has several "
+                "members, so it has no parameter. Choose another, or remove it."
+            )
+
+    def value(self, parameters: np.ndarray) -> float:
+        K = len(self.problem.utility.names)
+        self.scale = float(parameters[K])
+        if not self.scale > _SMALLEST_SCALE:
+            return -np.inf
+        utility = self.problem.index(np.delete(parameters, K))
+        self.u = utility / self.scale
+        self.shares = nested_shares(self.choices, self.nests, utility, self.scale)
+        by_branch = (self.scale - 1) * self.in_branch @ self.shares.inclusive_value
+        return float(self.choices.chosen @ self.u + by_branch - self.choices.weight @ self.shares.surplus)
+
+    def _along(self, combination: sparse.csr_array) -> Gradients:
+        """The gradients of combinations of the u, with λ as the last coefficient."""
+        terms, effects = Gradients.of_utility(self.problem, combination)
+        return Gradients(np.column_stack([terms, -(combination @ self.u)]) / self.scale, effects / self.scale)
+
+    def _branch_means(self) -> sparse.csr_array:
+        return sparse.csr_array((self.shares.within, (self.nests.branch, np.arange(self.choices.size))))
+
+    def _mean_inclusive_value(self) -> np.ndarray:
+        return np.bincount(self.nests.row, self.shares.of_branch * self.shares.inclusive_value, self.choices.n_rows)
+
+    def derivatives(self, parameters: np.ndarray) -> Derivatives:
+        problem = self.problem
+        choices = self.choices
+        nests = self.nests
+        scale = self.scale
+        within, of_branch, inclusive_value, _ = self.shares
+        expected = choices.weight[nests.row] * of_branch
+        pull = (1 - scale) * self.in_branch + scale * expected
+        mean = self._mean_inclusive_value()
+        lead = inclusive_value - mean[nests.row]
+
+        # In u, the information is diag(pull c) - Σ_b (pull - λ² expected) c c' - λ² Σ W p p'.
+        pieces = [
+            (sparse.eye_array(choices.size, format="csr"), pull[nests.branch] * within),
+            (self._branch_means(), scale**2 * expected - pull),
+            (summing_rows(choices, self.shares.probability(nests)), -(scale**2) * choices.weight),
+        ]
+        size = len(problem.utility.names) + 1
+        corner = np.zeros((size, size))
+        border = np.zeros((len(problem.free), size))
+        effects = sparse.csr_array((len(problem.free),) * 2)
+        for combination, weights in pieces:
+            terms, by_effect = self._along(combination)
+            corner += terms.T @ (terms * weights[:, None])
+            border += by_effect.T @ (terms * weights[:, None])
+            effects += by_effect.T @ (sparse.diags_array(weights) @ by_effect)
+
+        def total(by_pair: np.ndarray) -> np.ndarray:
+            terms, by_effect = self._along(sparse.csr_array(by_pair[None]))
+            return np.concatenate([terms[0], by_effect.toarray()[0]])
+
+        # λ also enters directly, and u is curved in it: ∂²u/∂θ∂λ = -(∂u/∂θ) / λ, and twice that for λ itself.
+        gradient = total(choices.chosen - pull[nests.branch] * within)
+        direct = (expected * (1 + scale * lead) - self.in_branch)[nests.branch] * within
+        with_scale = total(direct) + gradient / scale
+        corner[-1] += with_scale[:size]
+        corner[:, -1] += with_scale[:size]
+        border[:, -1] += with_scale[size:]
+        corner[-1, -1] += expected @ inclusive_value**2 - choices.weight @ mean**2
+        gradient[size - 1] += (self.in_branch - expected) @ inclusive_value
+        sets = None if choices.has_outside else problem.group[problem.free]
+        return Derivatives(gradient, Information(corner, border, sparse.csr_array(effects), sets))
+
+    def scores(self, parameters: np.ndarray) -> Scores:
+        choices = self.choices
+        nests = self.nests
+        row, pair, count = observations(choices)
+        branch = picking(np.where(pair >= 0, nests.branch[pair], -1), len(nests.row))
+        own = self._along(picking(pair, choices.size))
+        own = own.plus(self._along(self._branch_means()).combined(branch), self.scale - 1)
+        own.terms[:, -1] += branch @ self.shares.inclusive_value
+        by_row = self._along(summing_rows(choices, self.scale * self.shares.probability(nests)))
+        by_row.terms[:, -1] += self._mean_inclusive_value()
+        return Scores(own, count, row, pair, by_row)
+
+    def residuals(self, parameters: np.ndarray) -> Residuals:
+        return Residuals.of_probabilities(self.choices, self.shares.probability(self.nests))
+
+
+def fit_nested_logit(market: Market, options: LogitOptions, facility_effects: bool, nest: str) -> Fit:
+    """Fit a nested logit by maximum likelihood, with one parameter for all the nests.
+
+    Parameters
+    ----------
+    market, options, facility_effects
+        As for `fit_logit`. There can be no random tastes.
+    nest
+        An expression in facility variables. Facilities with one value of it form a nest.
+
+    Returns
+    -------
+    Fit
+        Its block "nesting" has `sigma`: 1 less the coefficient of the inclusive value, and 0 in a plain logit.
+    """
+    if options.random:
+        raise InputError("nest cannot go with random. Remove one of them.")
+    keep = options.cluster_variables()
+    problem = ChoiceProblem.build(market, options.utility, options.outside, facility_effects, keep)
+    return _fit(problem, options, nest)
+
+
+def _fit(problem: ChoiceProblem, options: LogitOptions, nest: str) -> Fit:
+    likelihood = NestedLikelihood(problem, nest)
+    utility = problem.utility
+    K = len(utility.names)
+    start = np.insert(maximise_logit(LogitLikelihood(problem), options).x, K, 1.0)
+    best = maximise(likelihood, start, "Nested logit", max_iterations=options.max_iterations)
+    found = uncertainty(likelihood, best, options)
+    x = best.x[: K + 1]
+    draws = x + found.errors.noise[:, : K + 1]
+    draws[:, K] = np.maximum(draws[:, K], _SMALLEST_SCALE)
+    sign = np.append(np.ones(K), -1.0)  # σ = 1 - λ
+    covariance = found.errors.covariance * np.outer(sign, sign)
+    values = np.append(x[:K], 1 - x[K])
+    errors = np.sqrt(np.diag(covariance))
+    warnings = list(distance_warnings(problem.choices, utility, x[:K])) if best.converged else [not_converged(best)]
+    if values[K] < 0:
+        clearly = "clearly " if values[K] < -Z95 * errors[K] else ""
+        warnings.append(
+            f"sigma is {clearly}below 0 ({values[K]:.3g}), which no utility-maximising patients would give: facilities "
+            "of one nest are worse substitutes than others. Choose another nest, or remove it."
+        )
+    demand = NestedLogitDemand(
+        utility=utility,
+        nest=nest,
+        coefficients=x[:K],
+        scale=float(x[K]),
+        draws=draws,
+        effects=facility_effects(problem, best.x, found),
+        outside=problem.choices.has_outside,
+    )
+    estimates = estimate_table([*utility.blocks, "nesting"], [*utility.names, "sigma"], values, errors)
+    return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)

@@ -1,0 +1,1 @@
+"""What a plugin's author implements: a Demand, a Quality or a Response."""

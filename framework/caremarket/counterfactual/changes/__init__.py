@@ -1,0 +1,1 @@
+"""The steps of a scenario: closures, openings, mergers and edits of variables."""

@@ -1,0 +1,139 @@
+"""Derivatives of a state: the surplus from a unit of a variable, elasticities and marginal effects."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from caremarket.counterfactual.metrics import tally
+from caremarket.counterfactual.metrics.metric import Measure
+from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.state import State
+from caremarket.errors import CannotAnswer
+from caremarket.market.choices import Choices
+from caremarket.numerics.memo import Memo
+
+_MOST_CROSS = 200  # facilities; beyond that, only the larger cross elasticities are listed
+_SMALLEST_CROSS = 1e-3
+_MOST_FOR_GROUPS = 300  # facilities; a derivative by group of patients takes two predictions for each
+_MOST_PAIRS_KEPT = 5_000_000
+_NUDGED_AT: Memo[tuple[Choices, Choices, float]] = Memo()
+_CROSS_LISTED: Memo[tuple[np.ndarray, ...]] = Memo()
+
+
+def _require_slope(state: State, variable: str) -> None:
+    if variable not in state.demand.responds_to(state.market):
+        raise CannotAnswer(f"it cannot follow a change in '{variable}'")
+    if state.market.level(variable) == "row" or state.choices.evaluate(f"`{variable}`").is_text:
+        raise CannotAnswer(f"'{variable}' is not a number that differs between facilities")
+
+
+def _no_derivative(variable: str) -> CannotAnswer:
+    return CannotAnswer(f"'{variable}' enters it only in steps, so there is no derivative")
+
+
+def marginal_surplus(state: State, variable: str) -> float:
+    """The surplus that a treated patient gains, on average, from one more unit of a variable at every facility."""
+    _require_slope(state, variable)
+    up, down, width = state.choices.nudged(variable, relative=False)
+    high, low = (replace(state, choices=moved).prediction.surplus for moved in (up, down))
+    if np.array_equal(high, low):
+        raise _no_derivative(variable)
+    served = np.isfinite(high) & np.isfinite(low)
+    return float(state.choices.weight[served] @ (high[served] - low[served]) / width / state.volumes.sum())
+
+
+def _sensitivity(state: State, variable: str, relative: bool) -> np.ndarray:
+    _require_slope(state, variable)
+    if state.presence is not None:
+        raise CannotAnswer("who operates is uncertain under it; its Demand gives the elasticities")
+    slopes = state.demand.sensitivity(state.choices, state.shift, variable, relative=relative)
+    if not slopes.any():
+        raise _no_derivative(variable)
+    return slopes
+
+
+def elasticities(state: State, variable: str) -> np.ndarray:
+    """Element [k, j] is the elasticity of k's volume to j's variable; NaN if either has no patients."""
+    has_patients = state.volumes > 0
+    matrix = _sensitivity(state, variable, relative=True) / np.where(has_patients, state.volumes, np.nan)[:, None]
+    matrix[:, ~has_patients] = np.nan
+    return matrix
+
+
+def mean_own(state: State, matrix: np.ndarray) -> float:
+    """The mean of the own elasticities over patients."""
+    return float(np.nansum(np.diag(matrix) * state.volumes) / state.volumes.sum())
+
+
+def _own_slopes(state: State, variable: str, relative: bool) -> np.ndarray:
+    """For each pair, the derivative of its probability in its own facility's variable."""
+    choices = state.choices
+    if choices.n_facilities > _MOST_FOR_GROUPS:
+        raise CannotAnswer(f"it is given by group of patients for at most {_MOST_FOR_GROUPS} facilities")
+    is_small = choices.size * choices.n_facilities < _MOST_PAIRS_KEPT
+    slopes = np.zeros(choices.size)
+    for facility in np.flatnonzero(state.volumes > 0):
+        nudge = functools.partial(choices.nudged, variable, relative, np.arange(choices.n_facilities) == facility)
+        up, down, width = _NUDGED_AT.get(choices, nudge, (variable, relative, facility)) if is_small else nudge()
+        high, low = (state.demand.predict(moved, state.shift).probability for moved in (up, down))
+        own = choices.facility == facility
+        slopes[own] = (high[own] - low[own]) / width
+    return slopes
+
+
+def _by_patient_group(name: str, contrast: Contrast, variable: str, relative: bool) -> Iterator[Measure]:
+    """Own slopes per treated patient, in each group of areas or patients."""
+    if all(grouping.of == "facilities" for grouping in contrast._setting.groupings):
+        return
+
+    def own(state: State) -> tally.Tally:
+        slopes = tally.Amounts(state.choices, _own_slopes(state, variable, relative), by_pair=True)
+        return tally.Tally(slopes, tally.treated(state))
+
+    before = own(contrast.before)
+    after = before if contrast.after is contrast.before else own(contrast.after)
+    yield from tally.by_group(name, contrast, before, after, skip="facilities")
+
+
+def elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
+    """Own elasticities before and after, their mean over patients, and the cross elasticities before."""
+    name = f"elasticity({variable})"
+    before = elasticities(contrast.before, variable)
+    after = before if contrast.after is contrast.before else elasticities(contrast.after, variable)
+    yield Measure.by_facility(name, contrast, np.diag(before), np.diag(after))
+    yield Measure.total(name, mean_own(contrast.before, before), mean_own(contrast.after, after))
+
+    def large_enough() -> tuple[np.ndarray, ...]:
+        if len(before) <= _MOST_CROSS:
+            return np.nonzero(~np.isnan(before.T))
+        contrast.notes.append(f"Cross elasticities under {_SMALLEST_CROSS} in size are not listed.")
+        return np.nonzero(np.abs(before.T) > _SMALLEST_CROSS)
+
+    source, target = _CROSS_LISTED.get(contrast, large_enough, variable)
+    ids = contrast.before.market.facility_ids
+    keys = {"variable": variable, "source": ids[source], "target": ids[target]}
+    yield Measure("elasticities", keys, before[target, source])
+    yield from _by_patient_group(name, contrast, variable, relative=True)
+
+
+def marginal_effect(contrast: Contrast, variable: str) -> Iterator[Measure]:
+    """What one more unit of a facility's own variable brings it: in probability, in patients and as a share of them.
+
+    The market's `marginal_effect` is the average marginal effect: the mean, over people and their options, of the
+    change in the probability of choosing that option.
+    """
+    before, after = contrast.before, contrast.after
+    old = np.diag(_sensitivity(before, variable, relative=False))
+    new = old if after is before else np.diag(_sensitivity(after, variable, relative=False))
+    yield Measure.by_facility(f"marginal_patients({variable})", contrast, old, new, 0.0)
+    in_reach = [state.choices.volumes(state.probability > 0) for state in (before, after)]
+    for name, bases in (("marginal_effect", in_reach), ("semi_elasticity", [before.volumes, after.volumes])):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            by_facility = old / bases[0], new / bases[1]
+        yield Measure.by_facility(f"{name}({variable})", contrast, *by_facility)
+        yield Measure.total(f"{name}({variable})", old.sum() / bases[0].sum(), new.sum() / bases[1].sum())
+    yield from _by_patient_group(f"semi_elasticity({variable})", contrast, variable, relative=False)
