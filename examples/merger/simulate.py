@@ -1,7 +1,7 @@
 """Hospital systems that bargain with insurers over prices.
 
-Each insurer leaves some hospitals out of its network. Prices come from striking each deal again and again, with the
-others as they stand, until none moves. The same is done after the merger, for `truth.csv`.
+Each insurer leaves some hospitals out of its network. Prices come from renegotiating each contract in turn, with the
+others held fixed, until they converge. The same is done after the merger, for `truth.csv`.
 """
 
 import shutil

@@ -1,45 +1,26 @@
-"""The Response: costs are revealed by the baseline's prices, and every deal is struck again in the scenario."""
+"""The Response: marginal costs are inferred from the baseline's prices, and every contract is then renegotiated."""
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.numerics import Solution
-from caremarket_plugins.bargaining import nash
-from caremarket_plugins.bargaining.stakes import CAP, Stakes, loses_alone, stakes_of
-from caremarket_plugins.bargaining.terms import Ledger, Terms
+from caremarket.numerics import Memo, Solution
+from caremarket_plugins.bargaining import metrics, nash
+from caremarket_plugins.bargaining.contracts import Terms
+from caremarket_plugins.bargaining.disagreement import CAPTIVE_SHARE, Stakes, can_exclude_by_insurer, stakes_of
+from caremarket_plugins.bargaining.equilibrium import Negotiation, PriceEquilibrium
+
+# Each draw's latest baseline, on which every scenario is calibrated.
+_BASELINE: Memo[Negotiation] = Memo()
 
 
-class Table(NamedTuple):
-    """One market's bargaining table: what the data say of the deals, and what is at stake in them."""
-
-    market: cm.Market
-    ledger: Ledger
-    stakes: Stakes
-
-
-@dataclass(frozen=True, kw_only=True)
-class Deals(cm.Equilibrium):
-    """`price` is insurers × facilities."""
-
-    table: Table
-    calibration: nash.Calibration
-    price: np.ndarray
-
-
-# The baseline of each draw, which every scenario's solution needs. It never travels to a worker.
-_BASELINES: weakref.WeakKeyDictionary[BargainedPrices, Table] = weakref.WeakKeyDictionary()
-
-
-def filled(values: np.ndarray, volume: np.ndarray) -> np.ndarray:
-    """Insurers × facilities, with a gap taking the facility's mean over insurers, or else the insurer's mean."""
+def fill_missing(values: np.ndarray, volume: np.ndarray) -> np.ndarray:
+    """Insurers × facilities, with missing values set to the facility's mean, else the insurer's, else the market's."""
     if not np.isnan(values).any():
         return values
     weights = np.where(np.isnan(values), 0, volume)
@@ -52,34 +33,51 @@ def filled(values: np.ndarray, volume: np.ndarray) -> np.ndarray:
 
 
 def mean_by_facility(values: np.ndarray, volume: np.ndarray) -> np.ndarray:
-    """Over insurers; NaN for a facility with no patients."""
+    """The volume-weighted mean over insurers; NaN for a facility with no patients."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return (values * volume).sum(axis=0) / volume.sum(axis=0)
 
 
-def _carried_over(values: np.ndarray, before: Table, after: cm.Market) -> np.ndarray:
-    """The baseline's values for the facilities after. A copy has its original's, and any other new deal a mean."""
+def _carried_over(values: np.ndarray, before: Negotiation, after: cm.Market) -> np.ndarray:
+    """Baseline values extended to a scenario's facilities. A copy takes its original's, and any other a mean."""
     volume = before.stakes.volume
+    n_existing = volume.shape[1]
     known = np.where(volume > 0, values, np.nan)
-    added = after.like[volume.shape[1] :]
-    if not len(added):
-        return filled(known, volume)
-    source = np.append(np.arange(volume.shape[1]), pd.Index(before.market.facility_ids).get_indexer(added))
-    one_more = (0, 0), (0, 1)  # a last column, for source -1
-    return filled(np.pad(known, one_more, constant_values=np.nan), np.pad(volume, one_more))[:, source]
+    originals = after.like[n_existing:]
+    if not len(originals):
+        return fill_missing(known, volume)
+
+    # A facility with no original gets the index -1, which selects an extra last column that is filled with means.
+    source_of_new = pd.Index(before.market.facility_ids).get_indexer(originals)
+    source = np.append(np.arange(n_existing), source_of_new)
+    extra_column = (0, 0), (0, 1)
+    known = np.pad(known, extra_column, constant_values=np.nan)
+    return fill_missing(known, np.pad(volume, extra_column))[:, source]
 
 
 class BargainedPrices(cm.Response):
-    """`margin` is None where the data's costs give it. `weight_draws` is empty where the weight is given."""
+    """Negotiated prices as a Response.
+
+    Attributes
+    ----------
+    weight
+        The systems' bargaining weight.
+    margin
+        The market's price-cost margin, or None if it is computed from costs in the data.
+    weight_draws
+        Draws of an estimated weight; empty if the weight is assumed.
+    read
+        The variables that the options name, other than in the price.
+    price_column
+        The facility variable that holds the price, which other Responses may read.
+    """
 
     terms: Terms
     weight: float
     margin: float | None
     weight_draws: np.ndarray
     read: frozenset[str]
-    """The variables that the options name, other than in the price."""
     price_column: str | None = None
-    """The facility variable that holds the price, which other Responses may read."""
 
     def variables(self) -> frozenset[str]:
         return self.read
@@ -87,84 +85,107 @@ class BargainedPrices(cm.Response):
     def check(self, before: cm.Market, after: cm.Market) -> None:
         super().check(before, after)
         if self.terms.price in after.changed_from(before):
-            raise cm.CannotAnswer(f"'{self.terms.price}' is agreed in this model, so it cannot be set; change a cost")
+            raise cm.CannotAnswer(f"'{self.terms.price}' is negotiated in this model and cannot be set; change a cost")
 
     def draw(self, index: int) -> Self | None:
         demand = self.demand.draw(index)
-        if demand is None or 0 < len(self.weight_draws) <= index:
+        if demand is None:
             return None
-        return self.replace(demand=demand, weight=self.weight_draws[index] if len(self.weight_draws) else self.weight)
+        if not len(self.weight_draws):
+            return self.replace(demand=demand)
+        if index >= len(self.weight_draws):
+            return None
+        return self.replace(demand=demand, weight=self.weight_draws[index])
 
-    def table(self, market: cm.Market, earlier: Stakes | None = None) -> Table:
-        ledger = self.terms.ledger(self.demand, market)
-        state = cm.State(self.demand, ledger.choices, np.zeros(ledger.choices.n_facilities))
-        return Table(market, ledger, stakes_of(state, ledger.cases, market.systems, earlier))
+    def negotiation(self, market: cm.Market, earlier: Stakes | None = None) -> Negotiation:
+        """The inputs to a market's negotiations. `earlier` is the baseline's, which bounds captive patients' WTP."""
+        contracts = self.terms.contracts(self.demand, market)
+        state = cm.State(self.demand, contracts.choices, np.zeros(contracts.choices.n_facilities))
+        return Negotiation(market, contracts, stakes_of(state, contracts.cases, market.systems, earlier))
 
-    def margin_in(self, baseline: Table) -> float:
+    def margin_in(self, baseline: Negotiation) -> float:
+        """The market's price-cost margin: the given one, or else that in the baseline's data."""
         if self.margin is not None:
             return self.margin
-        price, cost, volume = baseline.ledger.price, baseline.ledger.cost, baseline.stakes.volume
+        price, cost, volume = baseline.contracts.price, baseline.contracts.cost, baseline.stakes.volume
         assert price is not None and cost is not None
-        return float(1 - (filled(cost, volume) * volume).sum() / (filled(price, volume) * volume).sum())
+        total_cost = (fill_missing(cost, volume) * volume).sum()
+        revenue = (fill_missing(price, volume) * volume).sum()
+        return float(1 - total_cost / revenue)
 
-    def calibration(self, baseline: Table, table: Table, weight: float, margin: float) -> nash.Calibration:
-        """Calibrated on the baseline, with the costs of `table`'s facilities."""
-        stakes, ledger = baseline.stakes, baseline.ledger
-        if ledger.price is None:
+    def calibration(
+        self, baseline: Negotiation, negotiation: Negotiation, weight: float, margin: float
+    ) -> nash.Calibration:
+        """The parameters calibrated on the baseline, with costs for the facilities of `negotiation`."""
+        stakes, contracts = baseline.stakes, baseline.contracts
+        if contracts.price is None:
             found = nash.at_equal_costs(stakes, weight, margin)
         else:
-            found = nash.calibrate(stakes, filled(ledger.price, stakes.volume), weight, margin)
-        cost = _carried_over(found.cost, baseline, table.market)
-        if ledger.cost is not None and table.ledger.cost is not None:
-            cost = cost + np.nan_to_num(table.ledger.cost - _carried_over(ledger.cost, baseline, table.market))
+            found = nash.calibrate(stakes, fill_missing(contracts.price, stakes.volume), weight, margin)
+        cost = _carried_over(found.cost, baseline, negotiation.market)
+        if contracts.cost is not None and negotiation.contracts.cost is not None:
+            # The implied costs move by as much as the scenario changes the cost variable.
+            cost_before = _carried_over(contracts.cost, baseline, negotiation.market)
+            cost = cost + np.nan_to_num(negotiation.contracts.cost - cost_before)
         return found._replace(cost=cost)
 
-    def solve(self, market: cm.Market, baseline: cm.Market) -> Deals:
-        if self not in _BASELINES or _BASELINES[self].market is not baseline:
-            _BASELINES[self] = self.table(baseline)
-        before = _BASELINES[self]
-        table = before if market is baseline else self.table(market, before.stakes)
-        calibration = self.calibration(before, table, self.weight, self.margin_in(before))
-        price = nash.agreed_prices(table.stakes, calibration)
+    def solve(self, market: cm.Market, baseline: cm.Market) -> PriceEquilibrium:
+        before = _BASELINE.peek(self)
+        if before is None or before.market is not baseline:
+            before = self.negotiation(baseline)
+            _BASELINE.keep(self, before)
+        negotiation = before if market is baseline else self.negotiation(market, before.stakes)
+        calibration = self.calibration(before, negotiation, self.weight, self.margin_in(before))
+        price = nash.agreed_prices(negotiation.stakes, calibration)
         if self.price_column is not None and market is not baseline:
-            mean = mean_by_facility(price, table.stakes.volume)
+            mean = mean_by_facility(price, negotiation.stakes.volume)
             given = market.facilities[self.price_column].to_numpy(float)
             market = market.with_facilities(**{self.price_column: np.where(np.isnan(mean), given, mean)})
-        warnings = tuple(self._doubts(table, calibration.cost, price))
+        warnings = tuple(self._warnings(negotiation, calibration.cost, price))
         solution = Solution(price, bool(np.isfinite(price).all()), 0.0, 1)
-        return Deals(market, solution, warnings=warnings, table=table, calibration=calibration, price=price)
+        return PriceEquilibrium(
+            market, solution, warnings=warnings, negotiation=negotiation, calibration=calibration, price=price
+        )
 
-    def _doubts(self, table: Table, cost: np.ndarray, price: np.ndarray) -> Iterator[str]:
-        def named(deals: np.ndarray) -> str:
-            insurers, facilities = np.nonzero(deals & (table.stakes.volume > 0))
-            pairs = zip(np.array(self.terms.insurers)[insurers], table.market.facility_ids[facilities], strict=True)
-            return cm.listing([f"{facility} with {insurer}" if insurer else facility for insurer, facility in pairs])
+    def _contract_names(self, negotiation: Negotiation, selected: np.ndarray) -> str:
+        """The selected contracts that have patients, listed for a message. `selected` is insurers × facilities."""
+        names = []
+        for insurer_index, facility_index in np.argwhere(selected & (negotiation.stakes.volume > 0)):
+            insurer = self.terms.insurers[insurer_index]
+            facility = negotiation.market.facility_ids[facility_index]
+            names.append(f"{facility} with {insurer}" if insurer else facility)
+        return cm.listing(names)
 
-        if deals := named(cost < 0):
+    def _warnings(self, negotiation: Negotiation, cost: np.ndarray, price: np.ndarray) -> Iterator[str]:
+        if names := self._contract_names(negotiation, cost < 0):
             yield (
-                f"The model implies a negative cost for {deals}: the price there is below the markup that its "
-                "bargaining position would bring. Check those prices, or lower the margin."
+                f"The model implies a negative cost for {names}: the observed price is below the markup that its "
+                "bargaining position implies. Check those prices, or lower `margin`."
             )
-        if deals := named(price < cost):
-            yield f"The gains from trade are negative for {deals}, so such a deal would not be made. It is kept in."
-        if table.stakes.captives:
+        if names := self._contract_names(negotiation, price < cost):
             yield (
-                f"{cm.patient_count(table.stakes.captives)} patients have no option beyond one system, so their "
-                f"willingness to pay is capped as if its share were {CAP}, and without a deal they are taken to be "
-                "treated elsewhere at the same price. Prices rest on that. Widen the choice sets."
+                f"The gains from trade are negative for {names}, so no contract would be signed. The model keeps it in "
+                "the network nonetheless."
+            )
+        if negotiation.stakes.captives:
+            yield (
+                f"{cm.patient_count(negotiation.stakes.captives)} patients have no option beyond one system. Their "
+                f"willingness to pay is capped as if its share were {CAPTIVE_SHARE}, and without a contract they are "
+                "assumed to be treated elsewhere at the same price. Prices depend on these assumptions. Widen the "
+                "choice sets."
             )
         if self.demand.outside or self.demand.admissions_vary:
             yield (
-                "Patients who leave the market's facilities are taken to cost the insurer nothing, so less choice can "
-                "even lower prices. If they are treated elsewhere, use a Demand in which all patients are admitted."
+                "Patients who choose the outside option are assumed to cost the insurer nothing, so less choice can "
+                "even lower prices. If they are treated elsewhere, use a demand model in which all patients are "
+                "admitted."
             )
-        if not loses_alone(self.demand, table.ledger.cases):
+        if not can_exclude_by_insurer(self.demand, negotiation.contracts.cases):
             yield (
-                "The Demand pools the insurers' patients, so a failed deal crowds the other facilities as if all "
-                "insurers had lost the system. That overstates its bargaining position. List [pairs] by insurer."
+                "The demand model pools the insurers' patients, so a failed negotiation congests the other facilities "
+                "as if all insurers had dropped the system. This overstates the system's bargaining leverage. List "
+                "[pairs] by insurer."
             )
 
     def measure(self, contrast: cm.Contrast) -> Iterator[cm.Measure]:
-        from caremarket_plugins.bargaining.measures import measures
-
-        return measures(self, contrast)
+        return metrics.price_metrics(self, contrast)

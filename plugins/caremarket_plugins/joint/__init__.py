@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.joint.options import Joint
+from caremarket_plugins.joint.estimator import Joint
+
+__all__ = ["Joint"]
 
 
 @cm.hookimpl

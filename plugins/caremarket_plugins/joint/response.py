@@ -1,13 +1,11 @@
-"""The joint equilibrium: each Response is at its own equilibrium, given what the others decided.
+"""The joint equilibrium: each Response is at its own equilibrium, given the others' decisions.
 
-They are solved in turn (Gauss-Seidel) until none moves. The baseline is solved so too, and a Response that reveals its
-costs from the baseline does so with the others' baseline decisions in place.
+They are solved in turn (Gauss–Seidel) until no decision changes. The baseline is solved in the same way, so a Response
+that infers costs from the baseline does so with the others' baseline decisions in place.
 """
 
 from __future__ import annotations
 
-import functools
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -15,17 +13,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 import caremarket as cm
-from caremarket.numerics import Anderson, Solution
-from caremarket_plugins.joint.decisions import Decision, together
-from caremarket_plugins.joint.surroundings import CONTEXT, SurroundedDemand
+from caremarket.numerics import Anderson, Memo, Solution
+from caremarket_plugins.joint.decisions import Decision, combine
+from caremarket_plugins.joint.other_responses import CONTEXT, SurroundedDemand
 
 _MOST_ROUNDS = 150
+_PLAIN_ROUNDS = 2  # most problems converge within these, and need no acceleration
 _TOLERANCE = 1e-6
 _TOLERANCE_OF_SIMULATED_ENTRY = 1e-3  # such a game is itself solved only to 1e-4
 
 
 class Turn(NamedTuple):
-    """One Response's last solution: the model on its surrounded Demand, the market that it saw, and what it did."""
+    """One Response's latest solution: the model on its conditional Demand, the market that it saw, and its result."""
 
     response: cm.Response
     seen: cm.Market
@@ -35,27 +34,35 @@ class Turn(NamedTuple):
 
 @dataclass(frozen=True)
 class JointEquilibrium(cm.Equilibrium):
+    """The combined equilibrium, with each Response's last turn."""
+
     turns: tuple[Turn, ...] = ()
 
 
-# The baseline of each draw of each model. It is kept apart from the model, so that it never travels to a worker.
-_BASELINES: weakref.WeakKeyDictionary[JointResponse, tuple[cm.Market, JointEquilibrium]] = weakref.WeakKeyDictionary()
+# Each draw's latest baseline market and its equilibrium, from which every scenario starts.
+_BASELINE: Memo[tuple[cm.Market, JointEquilibrium]] = Memo()
 
 
 class JointResponse(cm.Response):
-    """`parts` are solved in this order. The first one's Demand serves all, since only the first may extend it."""
+    """Several Responses as one. `parts` are solved in order, on the first one's Demand: only it may extend that."""
 
     parts: tuple[cm.Response, ...]
     names: tuple[str, ...]
 
     @staticmethod
     def of(named: Sequence[tuple[str, cm.Response]]) -> JointResponse:
+        """Combine named Responses, unpacking any that is itself joint."""
         flat: list[tuple[str, cm.Response]] = []
         for name, part in named:
-            flat += zip(part.names, part.parts, strict=True) if isinstance(part, JointResponse) else [(name, part)]
-        if len(extending := [name for name, part in flat if part.extends_demand]) > 1:
-            raise cm.InputError(f"{cm.listing(extending)} each add to the Demand, and in their own way. Keep one.")
-        names, parts = zip(*sorted(flat, key=lambda pair: not pair[1].extends_demand), strict=True)
+            if isinstance(part, JointResponse):
+                flat += zip(part.names, part.parts, strict=True)
+            else:
+                flat.append((name, part))
+        extending = [name for name, part in flat if part.extends_demand]
+        if len(extending) > 1:
+            raise cm.InputError(f"{cm.listing(extending)} each extend the demand model in a different way. Keep one.")
+        flat.sort(key=lambda pair: not pair[1].extends_demand)
+        names, parts = zip(*flat, strict=True)
         return JointResponse(demand=parts[0].demand, parts=parts, names=names)
 
     def variables(self) -> frozenset[str]:
@@ -69,34 +76,47 @@ class JointResponse(cm.Response):
         return self.parts[0].extends_demand
 
     def prepare(self, market: cm.Market) -> cm.Market:
-        return functools.reduce(lambda so_far, part: part.prepare(so_far), self.parts, market)
+        for part in self.parts:
+            market = part.prepare(market)
+        return market
 
     def check(self, before: cm.Market, after: cm.Market) -> None:
         for part in self.parts:
             part.with_demand(self.demand).check(before, after)
 
     def unfollowed(self, before: cm.Market, after: cm.Market) -> Mapping[str, np.ndarray]:
+        """The edits that every one of the Responses would ignore."""
         first, *rest = (part.unfollowed(before, after) for part in self.parts)
         return {name: mask for name, mask in first.items() if all(name in ignored for ignored in rest)}
 
     def solve(self, market: cm.Market, baseline: cm.Market) -> cm.Equilibrium:
-        if self not in _BASELINES or _BASELINES[self][0] is not baseline:
-            _BASELINES[self] = baseline, self._in_turn(baseline, None)
-        before = _BASELINES[self][1]
-        return before if market is baseline or not before.solution.converged else self._in_turn(market, before)
+        cached = _BASELINE.peek(self)
+        if cached is None or cached[0] is not baseline:
+            cached = baseline, self._in_turn(baseline, None)
+            _BASELINE.keep(self, cached)
+        _, before = cached
+        if market is baseline or not before.solution.converged:
+            return before
+        return self._in_turn(market, before)
 
     def _turn(self, number: int, market: cm.Market, others: list[Decision], before: JointEquilibrium | None) -> Turn:
-        seen, surroundings = together(market, others)
-        seen = seen.with_context(**{CONTEXT: surroundings})
-        uncertain, replaced = (part is not None for part in (surroundings.presence, surroundings.demand))
-        demand = SurroundedDemand.around(self.demand, uncertain=uncertain, replaced=replaced)
+        """Solve one Response given the others' decisions. `before` is None while the baseline itself is solved."""
+        seen, other_responses = combine(market, others)
+        seen = seen.with_context(**{CONTEXT: other_responses})
+        demand = SurroundedDemand.around(
+            self.demand, uncertain=other_responses.presence is not None, replaced=other_responses.demand is not None
+        )
         response = self.parts[number].with_demand(demand)
-        equilibrium = response.solve(seen, seen if before is None else before.turns[number].seen)
+        baseline = seen if before is None else before.turns[number].seen
+        equilibrium = response.solve(seen, baseline)
         return Turn(response, seen, equilibrium, Decision.of(self.names[number], seen, equilibrium))
 
     def _in_turn(self, market: cm.Market, before: JointEquilibrium | None) -> JointEquilibrium:
+        """Iterate over the Responses until each has been solved since any other last changed its decision."""
         count = len(self.parts)
-        decisions = {} if before is None else dict(enumerate(_carried_over(turn, market) for turn in before.turns))
+        decisions: dict[int, Decision] = {}
+        if before is not None:
+            decisions = {number: _carried_over(turn, market) for number, turn in enumerate(before.turns)}
         turns: dict[int, Turn] = {}
         mixing = Anderson(damping=1.0)
         unsettled = set(range(count))
@@ -113,10 +133,12 @@ class JointResponse(cm.Response):
                 moved = turn.decision.distance(decisions.get(number))
                 decisions[number] = turn.decision
                 residual = max(residual, moved)
-                unsettled = (set(range(count)) if moved > self._tolerance(decisions) else unsettled) - {number}
+                if moved > self._tolerance(decisions):
+                    unsettled = set(range(count))
+                unsettled.discard(number)
             if not unsettled:
                 break
-            if rounds > 2:
+            if rounds > _PLAIN_ROUNDS:
                 decisions = _accelerated(mixing, started, decisions)
                 unsettled = set(range(count))
         return self._outcome(market, [turns[number] for number in range(count)], not unsettled, residual, rounds)
@@ -128,15 +150,19 @@ class JointResponse(cm.Response):
     def _outcome(
         self, market: cm.Market, turns: list[Turn], converged: bool, residual: float, rounds: int
     ) -> JointEquilibrium:
-        solved, decided = together(market, [turn.decision for turn in turns])
+        solved, decided = combine(market, [turn.decision for turn in turns])
         values: dict[str, np.ndarray] = {}
+        warnings: tuple[str, ...] = ()
         for name, turn in zip(self.names, turns, strict=True):
+            warnings += turn.equilibrium.warnings
             for metric, by_facility in turn.equilibrium.values.items():
-                values[f"{metric}({name})" if metric in values else metric] = by_facility
-        warnings = tuple(text for turn in turns for text in turn.equilibrium.warnings)
-        # A turn is taken again whenever another moved by more than the tolerance, so none is further off than that.
-        tolerance = self._tolerance(dict(enumerate(turn.decision for turn in turns)))
-        solution = Solution(decided.shift, converged, min(residual, tolerance) if converged else residual, rounds)
+                label = f"{metric}({name})" if metric in values else metric
+                values[label] = by_facility
+        if converged:
+            # A Response is solved again whenever another moves by more than the tolerance, so none is further off.
+            decisions = {number: turn.decision for number, turn in enumerate(turns)}
+            residual = min(residual, self._tolerance(decisions))
+        solution = Solution(decided.shift, converged, residual, rounds)
         return JointEquilibrium(
             solved, solution, decided.shift, decided.presence, decided.demand, values, warnings, tuple(turns)
         )
@@ -156,13 +182,15 @@ class JointResponse(cm.Response):
     def draw(self, index: int) -> Self | None:
         parts = [part.draw(index) for part in self.parts]
         drawn = tuple(part for part in parts if part is not None)
-        return self.replace(demand=drawn[0].demand, parts=drawn) if len(drawn) == len(parts) else None
+        if len(drawn) < len(parts):
+            return None
+        return self.replace(demand=drawn[0].demand, parts=drawn)
 
 
 def _carried_over(turn: Turn, market: cm.Market) -> Decision:
-    """A first guess in a scenario: the baseline's utilities, and none at a new facility.
+    """The starting value in a scenario: the baseline's utilities, and zero at a new facility.
 
-    Any Demand of the baseline's stays behind, since it holds the baseline's facilities and limits.
+    A substituted Demand is not carried over, since it holds the baseline's facilities and limits.
     """
     shift = np.zeros(len(market.is_open))
     shift[: len(turn.decision.shift)] = turn.decision.shift
@@ -171,7 +199,8 @@ def _carried_over(turn: Turn, market: cm.Market) -> Decision:
 
 def _accelerated(mixing: Anderson, started: dict[int, Decision], ended: dict[int, Decision]) -> dict[int, Decision]:
     """The decisions with their utilities extrapolated from the last few rounds, which speeds up a slow approach."""
-    old, new = (np.array([round_[number].shift for number in sorted(ended)]) for round_ in (started, ended))
+    old = np.array([started[number].shift for number in sorted(ended)])
+    new = np.array([ended[number].shift for number in sorted(ended)])
     if not np.isfinite(new - old).all():
         return ended
     shifts = mixing.step(old.ravel(), (new - old).ravel()).reshape(new.shape)
@@ -179,6 +208,7 @@ def _accelerated(mixing: Anderson, started: dict[int, Decision], ended: dict[int
 
 
 def _state(turn: Turn) -> cm.State:
+    """The state of the market as one Response sees it."""
     equilibrium = turn.equilibrium
     demand = equilibrium.demand or turn.response.demand
     return cm.State(demand, demand.choices(equilibrium.market), turn.decision.shift, equilibrium.presence, equilibrium)

@@ -144,7 +144,7 @@ def test_a_negative_cost_is_named_and_a_price_cannot_be_set():
     market = STATE.market(price=[10000.0, 10000, 900, 10000, 10000, 10000, 10000])
     fit = cm.fit("bargaining", market, demand=logit(market), price="price", margin=0.5)
     assert "negative cost for H2" in fit.warnings[0]
-    with pytest.raises(cm.CannotAnswer, match="agreed in this model"):
+    with pytest.raises(cm.CannotAnswer, match="negotiated in this model"):
         cm.simulate(market, cm.Scale({"price": 1.1}), fit, draws=0)
 
 

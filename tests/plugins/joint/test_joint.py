@@ -64,7 +64,7 @@ def test_a_failed_deal_moves_only_its_own_insurers_patients():
     market, _, _, joint = prices_and_beds(room)
     latest = market.period()
     turns = joint.response.solve(latest, latest).turns
-    wtp = turns[joint.response.names.index("bargaining")].equilibrium.table.stakes.wtp
+    wtp = turns[joint.response.names.index("bargaining")].equilibrium.negotiation.stakes.wtp
 
     def surplus(m, available, waits):
         return STATE.people[m] @ np.log(STATE.attraction(m, available, -waits).sum(axis=1))
@@ -91,7 +91,7 @@ def test_bargaining_sees_the_capacities_of_the_scenario():
 
 def test_bargaining_refuses_a_market_that_cannot_do_without_a_system():
     market, _, _, joint = prices_and_beds(1.05)
-    with pytest.raises(cm.CannotAnswer, match=r"without H.*, there is too little room"):
+    with pytest.raises(cm.CannotAnswer, match=r"without H.*, there is too little capacity"):
         cm.simulate(market, cm.Merge(["A", "B"]), joint, draws=0)
 
 

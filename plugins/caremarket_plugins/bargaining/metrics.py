@@ -1,19 +1,23 @@
-"""Prices and spending: for the market, each facility, each insurer and each deal, in money and in per cent."""
+"""Prices and spending, in money and in per cent: for the market, each facility, each insurer and each contract."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import caremarket as cm
 from caremarket_plugins.bargaining import nash
-from caremarket_plugins.bargaining.response import BargainedPrices, Deals
+from caremarket_plugins.bargaining.equilibrium import PriceEquilibrium
 
+if TYPE_CHECKING:
+    from caremarket_plugins.bargaining.response import BargainedPrices
+
+# The grid of the table price_sensitivity: bargaining weights, and multiples of the model's own margin.
 _OTHER_WEIGHTS = (0.25, 0.5, 0.75)
-_MARGIN_STEPS = (0.75, 1.0, 1.25)
+_MARGIN_MULTIPLES = (0.75, 1.0, 1.25)
 
 
 class Bill(NamedTuple):
@@ -24,12 +28,15 @@ class Bill(NamedTuple):
 
     @staticmethod
     def of(price: np.ndarray, volume: np.ndarray, facilities: int) -> Bill:
-        room = (0, 0), (0, facilities - volume.shape[1])
-        return Bill(np.pad(price * volume, room), np.pad(volume, room))
+        """Spending by insurer and facility, padded with zeros to this number of facilities."""
+        padding = (0, 0), (0, facilities - volume.shape[1])
+        return Bill(np.pad(price * volume, padding), np.pad(volume, padding))
 
     def over(self, axis: int | None, facilities: np.ndarray | float = 1.0) -> Bill:
-        """Summed over insurers (0), facilities (1) or both, among the facilities in a mask."""
-        return Bill(*(np.atleast_1d((values * facilities).sum(axis)) for values in self))
+        """The sums over insurers (0), facilities (1) or both (None), among the facilities in a mask."""
+        spending = (self.spending * facilities).sum(axis)
+        volume = (self.volume * facilities).sum(axis)
+        return Bill(np.atleast_1d(spending), np.atleast_1d(volume))
 
     @property
     def price(self) -> np.ndarray:
@@ -41,7 +48,7 @@ def _per_cent(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 
 def _compared(before: Bill, after: Bill, in_money: bool) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each metric, with its baseline and its value."""
+    """The name, baseline and value of each metric of price and spending."""
     for name in ("price", "spending"):
         old, new = getattr(before, name), getattr(after, name)
         if in_money:
@@ -51,16 +58,20 @@ def _compared(before: Bill, after: Bill, in_money: bool) -> Iterator[tuple[str, 
 
 
 def _parties(contrast: cm.Contrast) -> np.ndarray | None:
-    members = [mask for merger in contrast.mergers for mask in merger.values()]
+    """A mask of the merging parties' facilities, or None without a merger."""
+    members: list[np.ndarray] = []
+    for merger in contrast.mergers:
+        members += merger.values()
     return np.any(members, axis=0) if members else None
 
 
-def measures(model: BargainedPrices, contrast: cm.Contrast) -> Iterator[cm.Measure]:
+def price_metrics(model: BargainedPrices, contrast: cm.Contrast) -> Iterator[cm.Measure]:
+    """All the metrics that `bargaining` adds to a scenario."""
     old, new = contrast.before.equilibrium, contrast.after.equilibrium
-    assert isinstance(old, Deals) and isinstance(new, Deals)
+    assert isinstance(old, PriceEquilibrium) and isinstance(new, PriceEquilibrium)
     count = contrast.after.choices.n_facilities
-    before = Bill.of(old.price, old.table.stakes.volume, count)
-    after = Bill.of(new.price, new.table.stakes.volume, count)
+    before = Bill.of(old.price, old.negotiation.stakes.volume, count)
+    after = Bill.of(new.price, new.negotiation.stakes.volume, count)
     in_money = model.terms.price is not None
 
     if (parties := _parties(contrast)) is not None:
@@ -76,10 +87,15 @@ def measures(model: BargainedPrices, contrast: cm.Contrast) -> Iterator[cm.Measu
     yield from _sensitivity(model, old, new, parties)
 
 
-def _by_group(model: BargainedPrices, contrast: cm.Contrast, old: Deals, new: Deals) -> Iterator[cm.Measure]:
-    """For the scenario's groups of facilities or areas. The Demand's rows may pool other groups of patients."""
+def _by_group(
+    model: BargainedPrices, contrast: cm.Contrast, old: PriceEquilibrium, new: PriceEquilibrium
+) -> Iterator[cm.Measure]:
+    """Prices and spending for the scenario's groups of facilities or areas.
 
-    def summed(amount: Callable[[Deals], np.ndarray]) -> list[cm.Measure]:
+    Groups of patients are left out, since a row of the Demand may pool several of them.
+    """
+
+    def summed(amount: Callable[[PriceEquilibrium], np.ndarray]) -> list[cm.Measure]:
         sums = cm.Measure.over_patients("spending", contrast, amount(old), amount(new))
         return [one for one in sums if one.table == "groups"]
 
@@ -91,7 +107,7 @@ def _by_group(model: BargainedPrices, contrast: cm.Contrast, old: Deals, new: De
         variables = market.expand(cm.Formula.parse(f"I({by})").variables()) - {"area"}
         if any(market.table_of(name) == "patients" for name in variables):
             if by != model.terms.insurer:
-                contrast.notes.append(f"Prices are not given by {by}, only by insurer, facility and area.")
+                contrast.notes.append(f"Prices are not reported by {by}, only by insurer, facility and area.")
             continue
         assert volume.baseline is not None and spending.baseline is not None
         bills = Bill(spending.baseline, volume.baseline), Bill(spending.value, volume.value)
@@ -99,23 +115,24 @@ def _by_group(model: BargainedPrices, contrast: cm.Contrast, old: Deals, new: De
             yield cm.Measure("groups", {**volume.keys, "metric": name}, value, baseline)
 
 
-def _cases_by_pair(deals: Deals) -> np.ndarray:
-    """The case weight of one patient."""
-    choices, cases = deals.table.ledger.choices, deals.table.ledger.cases.sum(axis=1)
+def _cases_by_pair(equilibrium: PriceEquilibrium) -> np.ndarray:
+    """The mean case weight of a patient, for each pair."""
+    choices, cases = equilibrium.negotiation.contracts.choices, equilibrium.negotiation.contracts.cases.sum(axis=1)
     return choices.spread(np.divide(cases, choices.weight, out=np.zeros(len(cases)), where=cases > 0))
 
 
-def _spending_by_pair(deals: Deals) -> np.ndarray:
-    """What is paid for one patient."""
-    choices, cases = deals.table.ledger.choices, deals.table.ledger.cases
+def _spending_by_pair(equilibrium: PriceEquilibrium) -> np.ndarray:
+    """The mean payment for a patient, for each pair."""
+    choices, cases = equilibrium.negotiation.contracts.choices, equilibrium.negotiation.contracts.cases
     each = np.divide(cases, choices.weight[:, None], out=np.zeros(cases.shape), where=cases > 0)
     paid = np.zeros(choices.size)
-    for share, price in zip(each.T, deals.price, strict=True):
+    for share, price in zip(each.T, equilibrium.price, strict=True):
         paid += choices.spread(share) * price[choices.facility]
     return paid
 
 
 def _by_insurer(model: BargainedPrices, contrast: cm.Contrast, before: Bill, after: Bill) -> Iterator[cm.Measure]:
+    """Prices and spending for each insurer, and the price in each contract."""
     insurers = np.array(model.terms.insurers, dtype=object)
     in_money = model.terms.price is not None
     for name, baseline, value in _compared(before.over(1), after.over(1), in_money):
@@ -124,20 +141,30 @@ def _by_insurer(model: BargainedPrices, contrast: cm.Contrast, before: Bill, aft
     ids = contrast.after.market.facility_ids
     for name, baseline, value in _compared(before, after, in_money):
         if name.startswith("price"):
-            deals = {"group": np.repeat(insurers, len(ids)), "metric": name, "facility": np.tile(ids, len(insurers))}
-            yield cm.Measure("groups", {"by": model.terms.insurer, **deals}, value.ravel(), baseline.ravel())
+            contracts = {
+                "group": np.repeat(insurers, len(ids)),
+                "metric": name,
+                "facility": np.tile(ids, len(insurers)),
+            }
+            yield cm.Measure("groups", {"by": model.terms.insurer, **contracts}, value.ravel(), baseline.ravel())
 
 
-def _sensitivity(model: BargainedPrices, old: Deals, new: Deals, parties: np.ndarray | None) -> Iterator[cm.Measure]:
-    """The headline at other weights and margins, each calibrated to the same baseline prices."""
-    own_margin = model.margin_in(old.table)
-    grid = [(weight, step * own_margin) for weight, step in itertools.product(_OTHER_WEIGHTS, _MARGIN_STEPS)]
-    grid = [(weight, margin) for weight, margin in grid if margin < 1]
+def _sensitivity(
+    model: BargainedPrices, old: PriceEquilibrium, new: PriceEquilibrium, parties: np.ndarray | None
+) -> Iterator[cm.Measure]:
+    """The headline result at other weights and margins, each calibrated to the same baseline prices."""
+    own_margin = model.margin_in(old.negotiation)
+    margins_to_try = [multiple * own_margin for multiple in _MARGIN_MULTIPLES if multiple * own_margin < 1]
+    grid = list(itertools.product(_OTHER_WEIGHTS, margins_to_try))
     count = len(new.market.facility_ids)
 
-    def bill(deals: Deals, weight: float, margin: float) -> Bill:
-        calibration = model.calibration(old.table, deals.table, weight, margin)
-        return Bill.of(nash.agreed_prices(deals.table.stakes, calibration), deals.table.stakes.volume, count)
+    def bill(equilibrium: PriceEquilibrium, weight: float, margin: float) -> Bill:
+        calibration = model.calibration(old.negotiation, equilibrium.negotiation, weight, margin)
+        return Bill.of(
+            nash.agreed_prices(equilibrium.negotiation.stakes, calibration),
+            equilibrium.negotiation.stakes.volume,
+            count,
+        )
 
     def rise(weight: float, margin: float) -> float:
         try:

@@ -1,7 +1,7 @@
-"""What one Response sees of the others' decisions.
+"""How one Response sees the other Responses' decisions.
 
-Traits that the others changed are in the market that it is given. The rest travels in that market's context, and
-reaches it through its Demand: so a Response needs no code of its own to take part.
+The characteristics that they changed are in the market that it is given. Their utilities and entry probabilities are in
+that market's context, and reach it through its Demand. A Response therefore needs no code of its own to take part.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ _ALONE: Memo[cm.Choices] = Memo()
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
-    """The others' added utility, their probabilities of operating, and any Demand that one put in its own's place."""
+class OtherResponses:
+    """The others' added utility, their probabilities of operating, and any Demand that one of them substituted."""
 
     shift: np.ndarray
     presence: np.ndarray | None
@@ -28,7 +28,7 @@ class Surroundings:
 
 
 class _Call(NamedTuple):
-    """The arguments of a Demand's method, once the others' decisions are in them."""
+    """The Demand to call and its arguments, with the other Responses' decisions included."""
 
     demand: cm.Demand
     choices: cm.Choices
@@ -37,9 +37,14 @@ class _Call(NamedTuple):
 
 
 class SurroundedDemand(cm.WrappedDemand):
-    """The Demand, given the Surroundings in its choices' market.
+    """A Demand conditional on the other Responses' decisions, which it reads from the market's context.
 
-    `uncertain` says whether they have a presence, and `replaced` whether they have a Demand.
+    Attributes
+    ----------
+    uncertain
+        Whether they make entry uncertain.
+    replaced
+        Whether one of them substitutes a Demand of its own, as `capacity` does.
     """
 
     uncertain: bool = False
@@ -50,14 +55,14 @@ class SurroundedDemand(cm.WrappedDemand):
         return self.inner.rows_are_independent and not self.replaced
 
     def _call(self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray | None = None) -> _Call:
-        others: Surroundings | None = choices.market.context.get(CONTEXT)
+        others: OtherResponses | None = choices.market.context.get(CONTEXT)
         if others is None:
             return _Call(self.inner, choices, shift, presence)
         if others.presence is not None:
             presence = others.presence if presence is None else presence * others.presence
         if others.demand is None:
             return _Call(self.inner, choices, shift + others.shift, presence)
-        # That Demand wraps one of these, which must not add the surroundings a second time.
+        # The substituted Demand wraps a SurroundedDemand, which must not add the others' decisions a second time.
         alone = _ALONE.get(choices, lambda: choices.on(choices.market.with_context(**{CONTEXT: None})))
         return _Call(others.demand, alone, shift + others.shift, presence)
 

@@ -1,0 +1,211 @@
+"""Fitting `bargaining` on the last period: calibration to a margin, or estimation of the weight from costs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import caremarket as cm
+from caremarket.numerics import DRAWS
+from caremarket_adapters.linearmodels import Regression, regress
+from caremarket_plugins.bargaining import nash
+from caremarket_plugins.bargaining.contracts import Terms
+from caremarket_plugins.bargaining.equilibrium import Negotiation, PriceEquilibrium
+from caremarket_plugins.bargaining.estimator import EVEN_WEIGHT
+from caremarket_plugins.bargaining.response import BargainedPrices, fill_missing, mean_by_facility
+
+if TYPE_CHECKING:
+    from caremarket_plugins.bargaining.estimator import Bargaining
+
+_LEAST_COST_VARIATION = 1e-6  # relative to the mean cost; an instrument that varies less is rounding error
+_WEIGHT_BOUNDS = (0.001, 0.999)  # the calibration divides by b and by 1 − b
+_WEIGHT_STEP = 1e-6  # for the finite difference of τ in the weight
+
+
+def _reads(expression: str | None) -> frozenset[str]:
+    """The variables in an optional expression."""
+    if expression is None:
+        return frozenset()
+    return cm.Formula.parse(f"I({expression})").variables()
+
+
+def _terms(options: Bargaining, market: cm.Market, demand_key: str = "") -> Terms:
+    insurers = ("",)
+    if options.insurer is not None:
+        rows = market.choices(_reads(options.insurer)).by_row
+        insurers = tuple(sorted(set(rows.labels(options.insurer))))
+    return Terms(
+        insurers=insurers,
+        insurer=options.insurer,
+        price=options.price,
+        cost=options.cost,
+        case_weight=options.case_weight,
+        demand_key=demand_key,
+    )
+
+
+def check_data(options: Bargaining, market: cm.Market) -> None:
+    """Raise an InputError unless the insurer, case weight, price and cost have the right level and sign."""
+    for option in ("insurer", "case_weight"):
+        if any(market.level(name) != "row" for name in _reads(getattr(options, option))):
+            raise cm.InputError(f"{option} must describe patients. Name a column of the patients' table.")
+    latest = market.period()
+    terms = _terms(options, latest)
+    if options.case_weight is not None and latest.choices().row_means(options.case_weight).min() < 0:
+        raise cm.InputError(f"case_weight: '{options.case_weight}' is negative for some patients. Correct it.")
+    for option in ("price", "cost"):
+        if (expression := getattr(terms, option)) is None:
+            continue
+        if any(market.table_of(name) == "patients" for name in market.expand(_reads(expression))):
+            raise cm.InputError(
+                f"{option}: '{expression}' varies by patient. Give it by insurer and facility in [pairs], or by "
+                "facility in [facilities]."
+            )
+        values = latest.choices().values(expression)
+        if values.min() <= 0:
+            raise cm.InputError(f"{option}: '{expression}' is {values.min():g} for some facility. It must be above 0.")
+
+
+class _Weight(NamedTuple):
+    """The bargaining weight, with its standard error and regression if it was estimated."""
+
+    estimate: float
+    std_error: float = np.nan
+    regression: Regression | None = None
+
+
+def _estimate_weight(negotiation: Negotiation) -> _Weight:
+    """The bargaining weight b, by instrumental variables across contracts. Per admission,
+
+        markup = bτ WTP + b (paid elsewhere − own cost) + error
+
+    Rivals' prices respond to this contract's error, so their costs are the instrument. The constant is an instrument
+    too, since the equation has none.
+    """
+    stakes, contracts = negotiation.stakes, negotiation.contracts
+    assert contracts.price is not None and contracts.cost is not None
+    price = fill_missing(contracts.price, stakes.volume)
+    cost = fill_missing(contracts.cost, stakes.volume)
+    volume = stakes.by_system(stakes.volume)
+    has_patients = volume > 0
+
+    def per_admission(total: np.ndarray) -> np.ndarray:
+        return total[has_patients] / volume[has_patients]
+
+    own_cost = stakes.by_system(cost * stakes.volume)
+    cost_gap = per_admission(nash.paid_elsewhere(stakes, cost) - own_cost)
+    if cost_gap.std() < _LEAST_COST_VARIATION * cost.mean():
+        raise cm.InputError(
+            "Costs do not differ between systems, so the bargaining weight is not identified. Set `bargaining_weight`."
+        )
+    regression = regress(
+        per_admission(stakes.by_system((price - cost) * stakes.volume)),
+        {"willingness to pay": per_admission(stakes.wtp)},
+        {"paid elsewhere less cost": per_admission(nash.paid_elsewhere(stakes, price) - own_cost)},
+        {"rivals' cost less own": cost_gap, "constant": np.ones(has_patients.sum())},
+        weights=volume[has_patients],
+        clusters=np.nonzero(has_patients)[1],  # a system's costs are mismeasured alike in all its contracts
+    )
+    return _Weight(regression.coefficients[1], np.sqrt(regression.covariance[1, 1]), regression)
+
+
+def _weight_draws(weight: _Weight, seed: int) -> np.ndarray:
+    """Draws of an estimated weight, from a normal distribution truncated to the unit interval."""
+    if not weight.std_error > 0:
+        return np.zeros(0)
+    low, high = (np.array(_WEIGHT_BOUNDS) - weight.estimate) / weight.std_error
+    return stats.truncnorm(low, high, weight.estimate, weight.std_error).rvs(DRAWS, np.random.default_rng(seed))
+
+
+def fit_bargaining(options: Bargaining, market: cm.Market) -> cm.Fit:
+    """Calibrate the model to the last period, estimating the weight if there are costs and no weight is given."""
+    upstream = options.demand.for_segment(market.segment)
+    assert upstream.demand is not None and upstream.profile is not None
+    latest = market.period()
+    is_a_column = options.price in _reads(options.price) and market.table_of(options.price or "") == "facilities"
+    weight = _Weight(options.bargaining_weight or EVEN_WEIGHT)
+    response = BargainedPrices(
+        demand=upstream.demand,
+        terms=_terms(options, market, upstream.profile.demand),
+        weight=weight.estimate,
+        margin=options.margin,
+        weight_draws=np.zeros(0),
+        read=_reads(options.cost) | _reads(options.case_weight),
+        price_column=options.price if is_a_column else None,
+    )
+    negotiation = response.negotiation(latest)
+    margin = response.margin_in(negotiation)
+    if margin <= 0:
+        raise cm.InputError(f"cost exceeds price: the margin is {margin:.1%}. Give the marginal cost of an admission.")
+    if options.cost is not None and options.bargaining_weight is None:
+        weight = _estimate_weight(negotiation)
+        if not 0 < weight.estimate < 1:
+            raise cm.EstimationError(
+                f"The costs give a bargaining weight of {weight.estimate:.2f} (standard error {weight.std_error:.2g}), "
+                "outside 0 to 1, so they are inconsistent with the model. Set `bargaining_weight`."
+            )
+        response = response.replace(weight=weight.estimate, weight_draws=_weight_draws(weight, options.seed))
+
+    equilibrium = response.solve(latest, latest)
+    diagnostics = {"margin": margin}
+    warnings = equilibrium.warnings
+    if weight.regression is not None:
+        diagnostics |= weight.regression.diagnostics
+        warnings += tuple(weight.regression.warnings)
+    fit = cm.Fit(
+        converged=equilibrium.solution.converged,
+        estimates=_estimates(response, equilibrium, weight),
+        facilities=_facilities(equilibrium, in_money=options.price is not None),
+        diagnostics=diagnostics,
+        warnings=warnings,
+        notes=_notes(options, response, margin),
+        response=response,
+    )
+    if weight.regression is not None:
+        return fit.with_native(weight.regression.native)
+    return fit
+
+
+def _estimates(response: BargainedPrices, equilibrium: PriceEquilibrium, weight: _Weight) -> pd.DataFrame:
+    """The table of the weight and τ. The standard error of τ follows from the weight's by the delta method."""
+    negotiation, tau = equilibrium.negotiation, equilibrium.calibration.tau
+    margin = response.margin_in(negotiation)
+    stepped = response.calibration(negotiation, negotiation, weight.estimate - _WEIGHT_STEP, margin)
+    tau_error = abs(stepped.tau - tau) / _WEIGHT_STEP * weight.std_error
+    terms = ["bargaining_weight", "tau"]
+    return cm.estimate_table("bargaining", terms, [weight.estimate, tau], [weight.std_error, tau_error])
+
+
+def _facilities(equilibrium: PriceEquilibrium, in_money: bool) -> pd.DataFrame:
+    """Each facility's margin and, where there are prices, its implied marginal cost."""
+    volume = equilibrium.negotiation.stakes.volume
+    treating = volume.sum(axis=0) > 0
+    price = mean_by_facility(equilibrium.price, volume)[treating]
+    cost = mean_by_facility(equilibrium.calibration.cost, volume)[treating]
+    tables = [cm.facility_table("margin", equilibrium.market, treating, 1 - cost / price)]
+    if in_money:
+        tables.append(cm.facility_table("implied_cost", equilibrium.market, treating, cost))
+    return pd.concat(tables)
+
+
+def _notes(options: Bargaining, response: BargainedPrices, margin: float) -> tuple[str, ...]:
+    assumed = []
+    if options.cost is None:
+        assumed.append(f"a margin of {margin:.1%}")
+    if not len(response.weight_draws):
+        assumed.append(f"a bargaining weight of {response.weight:g}")
+
+    notes = []
+    if assumed:
+        notes.append(
+            f"Prices assume {' and '.join(assumed)}, which the intervals treat as known. The table price_sensitivity "
+            "varies the margin and the weight."
+        )
+    if options.price is None:
+        notes.append("Without price data, all facilities are assumed to have the same cost, which is the unit of tau.")
+    if options.cost is not None:
+        notes.append("Scenarios use the marginal costs that reproduce observed prices, plus any change in `cost`.")
+    return tuple(notes)
