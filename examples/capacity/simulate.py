@@ -1,4 +1,4 @@
-"""A region whose hospitals have little room to spare.
+"""A region whose hospitals have little spare capacity.
 
 Each patient keeps one set of Gumbel shocks and picks the best hospital. For `truth.csv`, H01 closes, and the wait at
 each hospital that is over its capacity is raised, little by little, until enough patients go elsewhere.

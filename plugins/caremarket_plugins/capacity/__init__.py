@@ -1,22 +1,11 @@
-"""Full facilities that ration by waiting, on any Demand."""
+"""Capacity constraints with rationing by waiting, on any Demand that has utilities."""
 
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.capacity.options import CapacityOptions
+from caremarket_plugins.capacity.estimator import Capacity
 
-
-class Capacity(CapacityOptions):
-    """Full facilities ration by waiting, and patients go where there is room."""
-
-    name = "capacity"
-    offers = ("Response",)
-    decides = ("waits",)
-
-    def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.capacity.estimation import fit_capacity
-
-        return fit_capacity(self, market)
+__all__ = ["Capacity"]
 
 
 @cm.hookimpl

@@ -1,7 +1,8 @@
-"""A Demand under rationing.
+"""Demand under rationing by waiting.
 
-Patients who have no outside option would wait for ever. So each is given a last resort, going without, that is worse
-than today's options by `LAST_RESORT` utility. Nobody takes it while any facility in reach has room.
+Patients with no outside option would accept any wait, so there might be no equilibrium. Each is therefore given the
+last resort of going untreated, which is worse than the unrationed choice set by `LAST_RESORT` in utility. Nobody takes
+it while any facility in their choice set has spare capacity.
 """
 
 from __future__ import annotations
@@ -15,11 +16,14 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import Solution
-from caremarket_plugins.capacity.waits import solve_waits
+from caremarket_plugins.capacity.solver import solve_waits
 
 LAST_RESORT = 40.0
-_NOBODY_GIVES_UP_BELOW = 10.0
-_SOME_UNSERVED = 1e-6
+UNBOUNDED_WAIT = LAST_RESORT / 2
+"""A wait above this, in utility, is held down only by the last resort, and so has no meaningful size."""
+
+_ALL_SERVED_BELOW = 10.0  # at shorter waits the last resort's probability is under exp(−30), and is skipped
+_SOME_UNSERVED = 1e-6  # the share of a row that must go untreated for its loss to count as unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +40,16 @@ class Queues:
         return self.predict(self.choices, self.shift)
 
     def _with_served(self, waits: np.ndarray) -> tuple[cm.Prediction, np.ndarray | None]:
-        """The Demand's own prediction, and the share of each row that does not go without; None if that is all."""
+        """The Demand's own prediction, and the share of each row that is served; None if everyone is."""
         prediction = self.predict(self.choices, self.shift - waits) if waits.any() else self.unrationed
-        if waits.max() < _NOBODY_GIVES_UP_BELOW:
+        if waits.max() < _ALL_SERVED_BELOW:
             return prediction, None
         today = self.unrationed.surplus
         loss = np.subtract(today, prediction.surplus, out=np.zeros(len(today)), where=np.isfinite(today))
         return prediction, special.expit(LAST_RESORT - loss)
 
     def prediction(self, waits: np.ndarray) -> cm.Prediction:
-        """Where some of a row go without, the row's loss has no finite size."""
+        """The prediction at these waits. Consumer surplus is −∞ in a row where some patients are unserved."""
         prediction, served = self._with_served(waits)
         if served is None:
             return prediction
@@ -58,6 +62,7 @@ class Queues:
         return self.choices.volumes(self.prediction(waits).probability)
 
     def jacobian(self, waits: np.ndarray) -> np.ndarray:
+        """The derivatives of volumes in utilities: substitution among the served, plus the change in who is served."""
         prediction, served = self._with_served(waits)
         choices, shift = self.choices, self.shift - waits
         if served is None:
@@ -71,15 +76,16 @@ class Queues:
 
 
 class Rationed(cm.WrappedDemand):
-    """Its predictions respect every capacity, so that WTP and diversion allow for rivals' being full.
+    """A Demand whose predictions respect every capacity, so that WTP and diversion allow for full rivals.
 
-    The shift that it is given holds the equilibrium's `waits` already. Its derivatives hold them fixed.
+    The shift that it is given already includes the equilibrium's `waits`. Its derivatives hold them fixed.
     """
 
     room: np.ndarray
     waits: np.ndarray
 
     def _solved(self, queues: Queues) -> cm.Prediction:
+        """The prediction once waits have risen as far beyond the equilibrium's as these choices require."""
         solution = solve_waits(
             lambda extra: queues.volumes(self.waits + extra),
             lambda extra: queues.jacobian(self.waits + extra),
@@ -99,7 +105,7 @@ class Rationed(cm.WrappedDemand):
         return self._queues(choices, shift).volumes(self.waits)
 
     def expected(self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray) -> cm.Prediction:
-        """Capacity limits the volume that is expected over who operates."""
+        """The prediction under uncertain entry, where capacity limits each facility's expected volume."""
 
         def predict(choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
             return self.inner.expected(choices, shift, presence)

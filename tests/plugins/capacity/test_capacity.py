@@ -57,7 +57,7 @@ def test_too_little_room_is_an_answer():
     effect = cm.simulate(market, cm.Close(["H2"]), fit, draws=5)
     assert total(effect, "unserved") == pytest.approx(TODAY.sum() - 1.03 * TODAY[IS_OPEN].sum(), rel=1e-5)
     assert by_facility(effect, "volume")[IS_OPEN] == pytest.approx(1.03 * TODAY[IS_OPEN], rel=1e-5)
-    assert any("too little room" in message.text for message in effect.messages)
+    assert any("too little capacity" in message.text for message in effect.messages)
     assert np.isnan(by_facility(effect, "extra_wait_km")).all()
 
 

@@ -1,14 +1,20 @@
-"""Occupancy, waits, the unserved and the capacity needed."""
+"""Occupancy, waiting times, unserved patients and the capacity needed."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import caremarket as cm
-from caremarket_plugins.capacity.rationing import LAST_RESORT, Queues, Rationed
-from caremarket_plugins.capacity.response import FULL, Rationing, Waiting, cost_of_one_more
+from caremarket_plugins.capacity.equilibrium import FULL, Rationing, marginal_disutility
+from caremarket_plugins.capacity.rationing import UNBOUNDED_WAIT, Queues, Rationed
+
+if TYPE_CHECKING:
+    from caremarket_plugins.capacity.response import Waiting
+
+_SOLVER_ERROR = 1e-4  # in patients; fewer unserved than this is the solver's error, and is reported as none
 
 
 def _rationing(state: cm.State) -> Rationing:
@@ -17,17 +23,18 @@ def _rationing(state: cm.State) -> Rationing:
 
 
 def _unserved(state: cm.State) -> float:
-    """Those who would be treated if no wait grew, and are not."""
+    """The number of patients who are not admitted, but would be if no wait grew."""
     rationing = _rationing(state)
     assert isinstance(rationing.demand, Rationed) and rationing.shift is not None
     unlimited = rationing.demand.inner
     shorter_only = -np.minimum(rationing.waits, 0)
     queues = Queues(unlimited.predict, unlimited.jacobian, state.choices, shorter_only)
     lost = queues.volumes(np.zeros(len(shorter_only))).sum() - state.volumes.sum()
-    return lost if lost > 1e-4 else 0.0
+    return lost if lost > _SOLVER_ERROR else 0.0
 
 
 def _shortfall(state: cm.State) -> float:
+    """The total capacity to add so that no wait grows."""
     rationing = _rationing(state)
     return np.maximum(rationing.needed - rationing.room, 0).sum().round(6)
 
@@ -39,11 +46,13 @@ def _occupancy(model: Waiting, state: cm.State) -> np.ndarray:
 
 
 def _extra_wait(state: cm.State) -> np.ndarray:
+    """Each facility's extra wait in utility; NaN where it is closed or the wait is unbounded."""
     waits = _rationing(state).waits
-    return np.where(state.market.is_open & (waits < LAST_RESORT / 2), waits, np.nan)
+    return np.where(state.market.is_open & (waits < UNBOUNDED_WAIT), waits, np.nan)
 
 
-def measures(model: Waiting, contrast: cm.Contrast) -> Iterator[cm.Measure]:
+def capacity_metrics(model: Waiting, contrast: cm.Contrast) -> Iterator[cm.Measure]:
+    """All the metrics that `capacity` adds to a scenario."""
     before, after = contrast.before, contrast.after
     yield cm.Measure.total("unserved", _unserved(before), _unserved(after))
     yield cm.Measure.total("capacity_shortfall", _shortfall(before), _shortfall(after))
@@ -52,13 +61,16 @@ def measures(model: Waiting, contrast: cm.Contrast) -> Iterator[cm.Measure]:
     yield cm.Measure.by_facility("occupancy", contrast, *occupancy)
     yield cm.Measure.by_facility("capacity_needed", contrast, _rationing(before).needed, _rationing(after).needed, 0)
 
-    units = {"extra_wait_km": "distance" if before.market.has_distances else None, "extra_wait_days": model.wait}
+    # Waits are in utility, and are converted to the units of each variable that has a marginal disutility.
+    units = {}
+    if before.market.has_distances:
+        units["extra_wait_km"] = "distance"
+    if model.wait is not None:
+        units["extra_wait_days"] = model.wait
     for name, variable in units.items():
-        if variable is None:
-            continue
-        cost = cost_of_one_more(model.demand, before.choices, variable)
+        cost = marginal_disutility(model.demand, before.choices, variable)
         if np.isnan(cost):
-            contrast.notes.append(f"In this Demand patients do not mind '{variable}', so {name} is not given.")
+            contrast.notes.append(f"'{variable}' does not lower utility in this model, so {name} is not reported.")
             continue
         old, new = _extra_wait(before) / cost, _extra_wait(after) / cost
         yield cm.Measure.by_facility(name, contrast, old, new, fill=0)

@@ -1,0 +1,67 @@
+"""The estimator `capacity` and its options. Importing this loads no numerical library."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import caremarket as cm
+
+
+class Capacity(cm.Estimator):
+    """Capacity constraints: full facilities ration by waiting, and patients divert to those with spare capacity.
+
+    Nothing is estimated. In a scenario, the wait at each full facility rises until its demand equals its capacity.
+    """
+
+    name = "capacity"
+    offers = ("Response",)
+    decides = ("waits",)
+    needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand", ("utility",))}
+    quantities = (
+        cm.Quantity(
+            "unserved",
+            "Patients unserved for lack of capacity",
+            "patients",
+            "lower",
+            headline=True,
+            counts_patients=True,
+        ),
+        cm.Quantity("capacity_shortfall", "Capacity to add so that no wait grows", "patients", "lower", headline=True),
+        cm.Quantity("extra_wait_days", "Extra waiting time", "days", "lower", headline=True, pooled="mean"),
+        cm.Quantity("extra_wait_km", "Extra waiting time, as equivalent travel distance", "km", "lower", pooled="mean"),
+        cm.Quantity("full_facilities", "Facilities at capacity", "", "lower"),
+        cm.Quantity("occupancy", "Occupancy", "share", counts_patients=True, pooled="mean"),
+        cm.Quantity("median_occupancy", "Median occupancy", "share"),
+        cm.Quantity("capacity_needed", "Capacity needed", "patients", counts_patients=True, pooled="sum"),
+    )
+
+    demand: cm.Model
+    """The demand model. With facility fixed effects it matches the baseline's volumes."""
+    capacity: cm.ExpressionText
+    """The most admissions that a facility can take in a period, such as "beds * 365 * 0.85 / mean_stay", of the kind
+    that the data hold. A facility with no value has no limit."""
+    wait: str | None = None
+    """The demand model's variable for the waiting time, in days. Extra waits are then reported in days too, and a
+    facility that is full at baseline may shorten its wait, down to 0."""
+
+    def variables(self) -> frozenset[str]:
+        if self.wait:
+            return super().variables() | {self.wait}
+        return super().variables()
+
+    def check(self, market: cm.Market) -> None:
+        super().check(market)
+        for name in sorted(self.variables()):
+            if market.level(name) != "facility":
+                raise cm.InputError(f"'{name}' must have one value for each facility. Put it in [facilities].")
+
+    def check_upstream(self, profiles: Mapping[str, cm.Profile], market: cm.Market) -> None:
+        super().check_upstream(profiles, market)
+        if self.wait is not None and self.wait not in profiles["demand"].variables:
+            raise cm.InputError(f"wait: the demand model does not use '{self.wait}'. Add it there, or omit `wait`.")
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.capacity.fitting import fit_capacity
+
+        return fit_capacity(self, market)
