@@ -3,6 +3,7 @@ from .compare.comparison import compare as compare
 from .components.demand import Demand as Demand
 from .components.fixed_effects import FacilityEffects as FacilityEffects
 from .components.fixed_effects import MeanUtility as MeanUtility
+from .components.prediction import EntrySlopes as EntrySlopes
 from .components.prediction import Prediction as Prediction
 from .components.quality import Quality as Quality
 from .components.response import Equilibrium as Equilibrium

@@ -36,7 +36,7 @@ def patient_count(count: float) -> str:
 
 
 def patient_share(count: float, total: float) -> str:
-    """A count as a percentage of a total, unless that would give back a suppressed count or its complement."""
+    """A count as a percentage of a total, unless that would reveal a suppressed count or its complement."""
     if is_suppressed(count):
         return "a small part"
     if is_suppressed(total - count):

@@ -1,4 +1,4 @@
-"""Writing a file so that a kill or a full disk leaves either the old one or the new one, whole."""
+"""Writing a file so that a kill or a full disk leaves either the old file or the new one, intact."""
 
 from __future__ import annotations
 

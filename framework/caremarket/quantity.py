@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from caremarket.registry import registry
+
+if TYPE_CHECKING:
+    from caremarket.estimation.estimator import Profile
 
 
 @dataclass(frozen=True)
 class Quantity:
     """What the report and the masking of small counts need to know about a number.
 
-    List these in `Metric.quantities` and `Estimator.quantities`. A number without one is shown under its name.
+    List these in `Metric.quantities` and `Estimator.quantities`. An estimator's describe only its own models' numbers,
+    and those of the models that build on them, so two estimators may use one name in two senses. A number without a
+    description is shown under its name.
 
     Parameters
     ----------
     name
         The value of `metric` in a scenario's table, without any argument in brackets; of `quantity` in
-        `Fit.facilities`; or the name of a diagnostic.
+        `Fit.facilities`; or the name of a diagnostic. With an argument, it describes that argument's number alone.
     label
         Plain words for a reader, such as "Price". An argument takes the place of `{}`.
     unit
@@ -26,9 +31,10 @@ class Quantity:
     better
         Which way is better for patients, if either is.
     headline
-        Whether a scenario's brief shows its market-wide row, when that changes.
+        Whether a scenario's brief shows its market-wide row, when that changes. For a diagnostic, whether
+        `regression_table` shows it. For a facility's quantity, whether it is the one that `Fit.plot` shows.
     counts_patients
-        Whether it is a number of patients, or gives one back. `suppress_below` masks those.
+        Whether it is a number of patients, or reveals one. `suppress_below` masks those.
     pooled
         How a value for each facility becomes one for a group of them: their "sum", or their "mean" over patients.
         Without it, a scenario's `by` leaves the number out.
@@ -48,9 +54,41 @@ class Quantity:
     pooled: Literal["sum", "mean"] | None = None
 
 
-def described(name: str) -> Quantity:
-    """The Quantity that some plugin declares for a name such as "elasticity(wait)", or else a plain one."""
+def metric_quantity(name: str, model: Profile | None) -> Quantity:
+    """The description of a scenario's metric under a model, such as "elasticity(wait)"."""
+    return _find(name, [*registry().items("metrics").values(), *_estimators_of(model)])
+
+
+def fit_quantity(name: str, model: Profile | None) -> Quantity:
+    """The description of one of a model's diagnostics, or of a quantity that it estimates for each facility."""
+    return _find(name, [*_estimators_of(model), *registry().items("metrics").values()])
+
+
+def _estimators_of(model: Profile | None) -> list[Any]:
+    """The model's own estimator, and then those of the models on which it builds."""
+    if model is None:
+        return []
+    known = registry().items("estimators")
+    return [known[name] for name in (model.estimator, *model.built_on) if name in known]
+
+
+def _declared(name: str, owner: Any) -> Quantity | None:
+    """An owner's description of the name with its argument, or else of the name alone."""
+    by_name = {quantity.name: quantity for quantity in reversed(owner.quantities)}
+    return by_name.get(name) or by_name.get(name.partition("(")[0])
+
+
+def _find(name: str, owners: list[Any]) -> Quantity:
+    for owner in owners:
+        if quantity := _declared(name, owner):
+            return quantity
+
+    # A model may pass on another estimator's numbers without declaring them. Their description serves, unless the
+    # name has several meanings. A count stays a count even then, so that it is masked.
+    others = [_declared(name, estimator) for estimator in registry().items("estimators").values()]
+    meanings = list(dict.fromkeys(filter(None, others)))
+    if len(meanings) == 1:
+        return meanings[0]
     stem = name.partition("(")[0]
-    owners = [*registry().items("metrics").values(), *registry().items("estimators").values()]
-    declared = (quantity for owner in owners for quantity in owner.quantities if quantity.name == stem)
-    return next(declared, None) or Quantity(stem, stem.replace("_", " ").capitalize())
+    is_count = any(quantity.counts_patients for quantity in meanings)
+    return Quantity(stem, stem.replace("_", " ").capitalize(), counts_patients=is_count)

@@ -53,7 +53,7 @@ class Registry:
                 self._manager.unregister(name=name)
             self._manager.register(plugin, name)
         except (Exception, SystemExit) as error:
-            self._problem(f"Plugin '{name}' did not load ({type(error).__name__}: {error}). Mend or remove it.")
+            self._problem(f"Plugin '{name}' did not load ({type(error).__name__}: {error}). Repair or uninstall it.")
             return
         known = [f"caremarket_{kind}" for kind in KINDS]
         for caller in self._manager.get_hookcallers(plugin) or []:

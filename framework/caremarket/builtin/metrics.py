@@ -13,25 +13,27 @@ if TYPE_CHECKING:
 
 _QUANTITIES = {
     "volume": (
-        Quantity("volume", "Patients treated", "patients", counts_patients=True, pooled="sum"),
-        Quantity("share", "Share of the treated", "share", counts_patients=True, pooled="sum"),
+        Quantity("volume", "Admissions", "patients", counts_patients=True, pooled="sum"),
+        Quantity("share", "Market share", "share", counts_patients=True, pooled="sum"),
         Quantity("outside", "People not admitted", "patients", counts_patients=True),
         Quantity("admissions_lost", "Admissions lost", "patients", "lower", headline=True, counts_patients=True),
         Quantity("stranded", "Patients left with no option", "patients", "lower", headline=True, counts_patients=True),
     ),
-    "mean_distance": (Quantity("mean_distance", "Mean trip", "km", "lower", headline=True),),
+    "mean_distance": (Quantity("mean_distance", "Mean travel distance", "km", "lower", headline=True),),
     "surplus": (
-        Quantity("surplus", "Patients' surplus", "utility", "higher"),
-        Quantity("surplus_km", "Patients' surplus, as travel", "km", "higher"),
+        Quantity("surplus", "Consumer surplus", "utility", "higher"),
+        Quantity("surplus_km", "Consumer surplus, as travel distance", "km", "higher"),
     ),
     "adverse_outcomes": (
-        Quantity("adverse_outcomes", "Adverse outcomes of all the treated, by “{}”", "events", "lower", False, True),
+        Quantity(
+            "adverse_outcomes", "Adverse outcomes of all admitted patients, by “{}”", "events", "lower", False, True
+        ),
         Quantity("reallocation_outcomes", "Adverse outcomes, with quality from “{}”", "events", "lower", True, True),
     ),
     "displaced": (
         Quantity("displaced", "Patients displaced", "patients", "lower", headline=True, counts_patients=True),
         Quantity("displaced_untreated", "Displaced and not admitted", "patients", "lower", True, counts_patients=True),
-        Quantity("displaced_distance", "Trip of the displaced", "km", "lower", headline=True),
+        Quantity("displaced_distance", "Travel distance of the displaced", "km", "lower", headline=True),
     ),
     "hhi": (Quantity("hhi", "HHI, mean over patients' areas", "points", "lower"),),
     "loci": (Quantity("loci", "Logit competition index", "", "higher"),),

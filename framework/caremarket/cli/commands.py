@@ -76,7 +76,7 @@ def _session(
         if isinstance(error, CaremarketError):
             terminal.error(*map(str, error.args))
         elif isinstance(error, OSError):
-            terminal.error(f"{error}. Earlier results are whole; mend that and run again.")
+            terminal.error(f"{error}. Earlier results are intact. Correct that and run again.")
         else:
             terminal.error(f"An unexpected {type(error).__name__}: {error}. Run with --debug for its traceback.")
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

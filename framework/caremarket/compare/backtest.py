@@ -1,7 +1,7 @@
 """Fit on the earlier periods, and forecast a later one as a scenario on the last of them.
 
-The forecast takes from the later period who was admitted, the facilities' traits, and which of them opened or closed.
-It takes nothing else from where those patients went.
+The forecast takes from the later period who was admitted, the facilities' characteristics, and which of them opened or
+closed. It takes nothing else from where those patients went.
 """
 
 from __future__ import annotations

@@ -89,7 +89,7 @@ class Comparison:
     __repr__ = summary
 
     def plot(self) -> Figure:
-        """Each model's willingness to travel and elasticities, with intervals; for Qualities, their points of risk."""
+        """Each model's willingness to travel and elasticities, with intervals; for Qualities, their excess risk."""
         from caremarket.report.notebook import comparison_figure
 
         return comparison_figure(self)
@@ -119,7 +119,8 @@ def compare(
     market
         The market on which to measure them all. By default each is measured on the one that it was fitted on.
     variables
-        The variables whose worth in km and elasticities are compared; by default the facility traits in any Demand.
+        The variables whose worth in km and elasticities are compared; by default the facility characteristics in any
+        Demand.
     folds
         Refit each Demand on all folds but one, and score it on that one; 0 skips it.
     backtest
@@ -127,7 +128,7 @@ def compare(
     draws
         Parameter draws for the intervals.
     seed
-        Deals the patients into folds.
+        Seeds the assignment of patients to folds.
 
     Returns
     -------
@@ -213,7 +214,7 @@ def compare_fits(
         _in_common_units(found, demands, options.variables, draws)
         for name, (fit, _, market) in latest.items():
             if fit.quality:
-                with found.attempt(name, "points of risk", "note", segment=segment, period=market.periods[0]) as add:
+                with found.attempt(name, "excess risk", "note", segment=segment, period=market.periods[0]) as add:
                     add("risk", risk_points(fit.quality, fit.prepare(market), DRAWS if draws is None else draws))
         tested = {name: one for name, one in entrants.items() if one.fit.demand and name in (options.models or fits)}
         if options.folds:
@@ -243,7 +244,7 @@ def _in_common_units(
     traits = set(variables or ())
     if variables is None:
         for name, (fit, _, market) in entrants.items():
-            with found.attempt(name, "list of traits", "note", segment=market.segment):
+            with found.attempt(name, "list of characteristics", "note", segment=market.segment):
                 traits |= set(facility_traits(_as_demand(fit), market))
     for name, (fit, _, market) in entrants.items():
         keys = {"segment": market.segment, "period": market.periods[0]}

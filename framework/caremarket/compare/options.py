@@ -14,7 +14,9 @@ MOST_FOLDS = 50
 
 class CompareOptions(Options):
     variables: Names | None = None
-    """The variables whose worth in km and elasticities are compared; by default, every facility trait in a Demand."""
+    """The variables whose worth in km and elasticities are compared; by default, every facility characteristic in a
+    Demand.
+    """
     folds: int = 0
     """Folds for held-out fit. Each refits every Demand; 0 skips it."""
     backtest: Id | None = None

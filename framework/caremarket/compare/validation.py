@@ -1,11 +1,12 @@
-"""Which model to believe: its fit to patients that it has not seen.
+"""Fit and out-of-sample prediction: its fit to patients that it has not seen.
 
 Every model is scored on the same admissions, given that they were admitted, so models with and without an outside
 option are comparable.
 
     log_score      the mean log probability of the facility that was chosen; nearer 0 is better
     share_error    the share of each area's patients who would have to move for predicted and observed shares to agree
-    unpredicted    the share of patients at a facility that the model gave no chance; the log score gives each the
+    unpredicted    the share of patients at a facility that the model gave zero probability; the log score gives each
+    the
                    probability 0.0001
     gap_to_best    the best model's log score less this one's
     gap_std_error  of that gap, from the differences on the same patients, clustered by area where there are enough

@@ -29,7 +29,7 @@ class Demand(Component):
     effects: FacilityEffects | None = None
 
     def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
-        """Choice probabilities and surplus. `choices` may come from any edit of the fitted market."""
+        """Choice probabilities and consumer surplus. `choices` may come from any edit of the fitted market."""
         raise CannotAnswer(f"{type(self).__name__} has no predict method")
 
     def choices(self, market: Market) -> Choices:
@@ -52,7 +52,10 @@ class Demand(Component):
             self.effects.check(before, self.choices(after))
 
     def scenario_warnings(self, before: Choices, after: Choices) -> Iterable[str]:
-        """Sentences on what makes this step doubtful, though the model can answer it. They go beside the numbers."""
+        """Sentences on why the forecast of this step is unreliable, though the model can answer it.
+
+        They go beside the numbers.
+        """
         return ()
 
     @property

@@ -1,4 +1,4 @@
-"""Facility effects, and the second stage that lets them follow a scenario.
+"""Facility fixed effects, and the second stage that lets them follow a scenario.
 
 With a second stage δ_j = x_j'γ + ξ_j, an edited facility has the effect δ_j + (x'_j - x_j)'γ: it keeps its residual.
 A new facility has ξ = 0 at the estimates. Nobody knows its ξ, so each parameter draw gives it one of its own.
@@ -24,18 +24,18 @@ _MODELS_PER_MARKET = 16
 
 
 class MeanUtility(Record):
-    """The second stage of some facility effects.
+    """The second stage of some facility fixed effects.
 
     Parameters
     ----------
     design, coefficients
-        The traits x, and γ.
+        The characteristics x, and γ.
     draws
         A row of `coefficients` for each parameter draw.
     fitted
         For each effect, x at fitting.
     level
-        For each effect, δ - x'γ - ξ, where ξ includes any absorbed facility effect.
+        For each effect, δ - x'γ - ξ, where ξ includes any absorbed facility fixed effect.
     """
 
     design: Design
@@ -198,7 +198,8 @@ class FacilityEffects(Record):
         if new.any() and (self.mean_utility is None or (several and (self._sets(market)[new] < 0).any())):
             remedy = "" if self.mean_utility else ", or give the model a mean_utility"
             raise CannotAnswer(
-                f"it has no effect for {listing(market.facility_ids[new])}; open it `like` an existing facility{remedy}"
+                f"it has no fixed effect for {listing(market.facility_ids[new])}; open it `like` an existing "
+                f"facility{remedy}"
             )
         if several:
             group = self._sets(market)[choices.facility]
@@ -206,7 +207,8 @@ class FacilityEffects(Record):
             group = group[group >= 0]
             if ((row[1:] == row[:-1]) & (group[1:] != group[:-1])).any():
                 raise CannotAnswer(
-                    "patients would compare facilities from separate connected sets, whose effects have no common level"
+                    "patients would compare facilities from separate connected sets, whose fixed effects have no "
+                    "common level"
                 )
 
     def draw(self, index: int) -> FacilityEffects | None:
@@ -217,7 +219,7 @@ class FacilityEffects(Record):
         values = self.draws[index]
         if stage:
             # The level takes up the move, so that a new facility stays anchored to its peers' drawn effects, and
-            # errors in γ matter by how far its traits lie from theirs and not from zero.
+            # errors in γ matter by how far its characteristics lie from theirs and not from zero.
             moved = values - self.values - stage.fitted @ (stage.draws[index] - stage.coefficients)
             stage = stage.replace(coefficients=stage.draws[index], level=stage.level + moved)
         return self.replace(values=values, mean_utility=stage, _draw=index)

@@ -28,7 +28,10 @@ class Prediction(NamedTuple):
 
 
 class EntrySlopes(NamedTuple):
-    """Element [k, j] of each is a derivative of facility k's volume if it operates."""
+    """What `Demand.entry_slopes` returns: derivatives of `volumes_if_present`.
+
+    Element [k, j] of each is a derivative of facility k's volume if it operates.
+    """
 
     by_presence: np.ndarray
     """With respect to the probability that j operates. Only the columns of uncertain facilities need be right."""

@@ -28,7 +28,7 @@ class Equilibrium:
     Attributes
     ----------
     market
-        The market that was given, with any traits that facilities changed, and any candidates made active.
+        The market that was given, with any characteristics that facilities changed, and any candidates made active.
     solution
         How the search ended.
     shift

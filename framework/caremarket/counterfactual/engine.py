@@ -169,7 +169,7 @@ class Engine:
                 if m.kind != "unanswered" or any(key[1] == m.model for key in outcomes)
             ]
         tables = [
-            sweeps.ranked(found, sweep).assign(
+            sweeps.ranked(found, sweep, self.fits[model]).assign(
                 model=model, segment=segment, period=self.market.segments[segment].period(question.period).periods[0]
             )
             for (segment, model), found in outcomes.items()
@@ -250,8 +250,8 @@ class Engine:
         if question.one_by_one and question.changes:
             tables["paths"] = [path(solver, requests, answer.contrast, question.one_by_one)]
 
-        doubtful = [other for other in dict.fromkeys([name, *qualities]) if not fitted[other].converged]
-        warnings = [f"{other} did not converge, so these numbers may be wrong." for other in doubtful]
+        unreliable = [other for other in dict.fromkeys([name, *qualities]) if not fitted[other].converged]
+        warnings = [f"{other} did not converge, so these numbers may be wrong." for other in unreliable]
         notes = [*answer.contrast.notes, *conventions(solver.edit(fit), answer.contrast), *forecast_notes(drift)]
         return tables, [("warning", text) for text in warnings + answer.warnings] + [("note", text) for text in notes]
 

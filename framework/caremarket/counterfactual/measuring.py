@@ -25,7 +25,7 @@ from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.errors import CannotAnswer, CaremarketError, EstimationError
 from caremarket.numerics.matrices import DRAWS
 from caremarket.numerics.parallel import parallel_map
-from caremarket.quantity import described
+from caremarket.quantity import metric_quantity
 
 _PAIRS_FOR_ALL_DRAWS = 2_000_000
 _COST_OF_A_RESPONSE = 4  # solving for an equilibrium takes at least this many times as long as a Demand's draw
@@ -108,7 +108,7 @@ def _with_groups(measures: list[Measure], contrast: Contrast) -> list[Measure]:
         is_by_facility = measure.table == "scenarios" and np.ndim(measure.keys["facility"]) and isinstance(name, str)
         if is_by_facility and name not in grouped and len(measure.value) == len(contrast.listed):
             assert isinstance(name, str)
-            if how := described(name).pooled:
+            if how := metric_quantity(name, contrast._setting.profile).pooled:
                 sides = np.full((2, contrast.after.choices.n_facilities), np.nan)
                 sides[:, contrast.listed] = measure.baseline, measure.value
                 found += tally.pooled(name, contrast, sides[0], sides[1], how)
@@ -131,7 +131,7 @@ def measure_one(request: Request, contrast: Contrast, warnings: list[str]) -> li
     except Exception as error:
         log.debug("A metric failed", exc_info=error)
         cause = str(error) if isinstance(error, CaremarketError) else f"{type(error).__name__}: {error}"
-        warnings.append(f"The metric {request.label} failed ({cause.rstrip('.')}). The others are whole.")
+        warnings.append(f"The metric {request.label} failed ({cause.rstrip('.')}). The other metrics are not affected.")
     return found
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from caremarket.components.demand import Demand
-from caremarket.components.own_data import refuse_strangers, require_own_data
+from caremarket.components.own_data import refuse_unknown_facilities, require_own_data
 from caremarket.components.response import Response
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.counterfactual.states.edit import Edit
@@ -50,7 +50,7 @@ def _require_variables_followed(edit: Edit, demand: Demand, response: Response |
     names = set(ignored) - _PLACE
     if absorbed := (names - usable) & before.expand(demand.variables()):
         raise CannotAnswer(
-            f"its facility effects absorb the main effect of {_quoted(absorbed)}; put that in mean_utility"
+            f"its facility fixed effects absorb the main effect of {_quoted(absorbed)}; put that in mean_utility"
         )
     # A variable that only decides who can choose what is followed, if the Demand keeps to the market's rules.
     names -= rule_variables(demand.choices(before).market)
@@ -94,7 +94,7 @@ def _require_places_followed(edit: Edit, demand: Demand, response: Response | No
 def require_all_predicted(state: State) -> None:
     """Whatever kind of effects a Demand keeps, it must give a chance to a facility that has patients."""
     market = state.market
-    refuse_strangers(market, (market.volumes > 0) & state.choices.offered & (state.volumes == 0))
+    refuse_unknown_facilities(market, (market.volumes > 0) & state.choices.offered & (state.volumes == 0))
 
 
 def require_offered(edit: Edit, contrast: Contrast) -> None:
@@ -116,6 +116,7 @@ def require_offered(edit: Edit, contrast: Contrast) -> None:
         unchosen &= after.presence > 0
     if unchosen.any():
         raise CannotAnswer(
-            f"it gives {listing(after.market.facility_ids[unchosen])} no chance with the patients who could not "
+            f"it gives {listing(after.market.facility_ids[unchosen])} zero probability among the patients who could "
+            "not "
             "choose it in the data"
         )

@@ -102,7 +102,16 @@ class Solver:
             raise CannotAnswer(str(error).rstrip(".")) from None
         ownership_matters = response is not None or "system" in edit.before.expand(demand.variables())
         unmerged = (lambda: solve(edit.unmerged)) if ownership_matters else None
-        setting = Setting(edit, response, self._groupings, frozenset(fit.inputs), self._scored, unmerged, only_touched)
+        setting = Setting(
+            edit,
+            response,
+            self._groupings,
+            frozenset(fit.inputs),
+            self._scored,
+            unmerged,
+            only_touched,
+            self.fit.profile,
+        )
         return Contrast(
             before, after, edit.mergers, edit.changes_only_owners, qualities, [], self._across_draws, setting
         )

@@ -26,7 +26,7 @@ from caremarket.estimation.fit import Fit
 from caremarket.estimation.refitting import has_option, with_options
 from caremarket.market.market import Market
 from caremarket.options import as_id
-from caremarket.quantity import described
+from caremarket.quantity import metric_quantity
 from caremarket.registry import registry
 
 
@@ -47,7 +47,9 @@ def _label(value: Any) -> str:
 
 
 def _opening(changes: Sequence[Change], site: Any) -> Case:
-    """The site takes the place of the last new facility that the scenario opens, with any traits that it lacks."""
+    """The site takes the place of the last new facility that the scenario opens, with any characteristics that it
+    lacks.
+    """
     templates = [
         k for k, change in enumerate(changes) if isinstance(change, Open) and not isinstance(change.facility, str)
     ]
@@ -130,9 +132,9 @@ def outcome(answer: Answer, sweep: Sweep, case: Case) -> Outcome | None:
     return None
 
 
-def ranked(outcomes: Mapping[str, Outcome], sweep: Sweep) -> pd.DataFrame:
+def ranked(outcomes: Mapping[str, Outcome], sweep: Sweep, fit: Fit) -> pd.DataFrame:
     """One model's rows of the table "sweep", in the order of the cases."""
-    lowest_first = (sweep.best or described(sweep.rank).better or "higher") in ("lower", "lowest")
+    lowest_first = (sweep.best or metric_quantity(sweep.rank, fit.profile).better or "higher") in ("lower", "lowest")
     changes = pd.Series({label: one.change for label, one in outcomes.items()})
     ranks = changes.rank(method="min", ascending=lowest_first, na_option="bottom")
     best = outcomes[ranks.idxmin()]

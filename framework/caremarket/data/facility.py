@@ -11,9 +11,10 @@ from caremarket.data.rows import fill_fields
 
 @dataclass(frozen=True, init=False)
 class Facility:
-    """A hospital, surgeon or surgery centre in a period. Other keywords are traits.
+    """A hospital, surgeon or surgery centre in a period. Other keywords are characteristics.
 
-    A new facility that is `like` an existing one takes that one's estimated effects, and any traits not given here.
+    A new facility that is `like` an existing one takes that one's estimated fixed effect, and any characteristics not
+    given here.
     """
 
     facility: str

@@ -11,7 +11,10 @@ from caremarket.data.rows import fill_fields
 
 @dataclass(frozen=True, init=False)
 class Patient:
-    """One person, or `count` people alike. Other keywords are traits and outcomes: `Patient(area="37201", age=70)`."""
+    """One person, or `count` people alike.
+
+    Other keywords are characteristics and outcomes: `Patient(area="37201", age=70)`.
+    """
 
     area: str | None
     period: str | None

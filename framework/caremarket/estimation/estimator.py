@@ -46,7 +46,7 @@ ExpressionText = Annotated[str, AfterValidator(_expression), _Reads(formula=Fals
 
 FEATURES = {
     "utility": "choices that follow from utilities, which a facility can move",
-    "facility_effects": "facility effects",
+    "facility_effects": "facility fixed effects",
     "outside": "an outside option",
     "new_facilities": "predictions for facilities that did not operate",
 }
@@ -62,6 +62,8 @@ class Profile(Record):
     decides: frozenset[str] = frozenset()
     demand: str = ""
     """Tells apart the Demands on which models rest: the estimator's name, and a hash of its options."""
+    built_on: tuple[str, ...] = ()
+    """The estimators of the models on which it builds, nearest first."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class Estimator(Options):
         return found
 
     def _variable_warnings(self, market: Market) -> list[str]:
-        """Doubts about the variables that it reads, such as a code for missing values."""
+        """Warnings about the variables that it reads, such as a code for missing values."""
         from caremarket.market.variable_warnings import variable_warnings
 
         bare = [name for text in self._expressions() for name in names_in(text) if quote(name) == text]
@@ -228,6 +230,7 @@ class Estimator(Options):
             variables=market.expand(self.variables()).union(*(profile.variables for profile in used)),
             decides=frozenset(self.decides).union(*(profile.decides for profile in inherited)),
             demand=demand,
+            built_on=tuple(dict.fromkeys(name for profile in used for name in (profile.estimator, *profile.built_on))),
         )
 
     def settings(self) -> dict[str, Any]:

@@ -48,7 +48,7 @@ class Fit(Record):
     tables
         Further results. A run writes each to tables/NAME.csv. Counts of patients go in columns named `observed*`.
     warnings
-        What should make a reader doubt a number. A fit that has not converged says why here.
+        Reasons to distrust a number. A fit that has not converged says why here.
     notes
         Assumptions and choices that a reader should know.
     segments
@@ -232,13 +232,13 @@ class Fit(Record):
         return Fit(**{name: getattr(self, name) for name in kept})
 
     def predict(self, patient: Patient | pd.DataFrame, market: Market | None = None) -> pd.DataFrame:
-        """The `probability` of choosing each facility in reach, the `risk` there, or both.
+        """The `probability` of choosing each facility in the choice set, the `risk` there, or both.
 
         Parameters
         ----------
         patient
-            One Patient, or a table with a row for each: `area`, any traits that the model reads, and perhaps `period`
-            and `segment`.
+            One Patient, or a table with a row for each: `area`, any characteristics that the model reads, and perhaps
+            `period` and `segment`.
         market
             By default the fitted one.
 
@@ -337,8 +337,8 @@ def named_fits(fits: Fits) -> dict[str, Fit]:
         given = list(fits.values())
     else:
         given = list(fits) if isinstance(fits, Iterable) and not isinstance(fits, str) else [fits]
-    if strays := [fit for fit in given if not isinstance(fit, Fit)]:
-        raise InputError(f"{strays[0]!r} is not a Fit. Pass what caremarket.fit returned.")
+    if others := [fit for fit in given if not isinstance(fit, Fit)]:
+        raise InputError(f"{others[0]!r} is not a Fit. Pass what caremarket.fit returned.")
     if isinstance(fits, Mapping):
         return dict(fits)
     named: dict[str, Fit] = {}

@@ -90,8 +90,8 @@ def fit_checked(estimator: Estimator, market: Market, profile: Profile, name: st
             warnings=tuple(f"Segment {segment} has no fit: {error}" for segment, error in failed.items()),
             segments=done,
         )
-    if doubtful := [model.name for model in estimator.upstream().values() if not model.converged]:
-        warning = f"It rests on {listing(doubtful)}, which did not converge."
+    if unreliable := [model.name for model in estimator.upstream().values() if not model.converged]:
+        warning = f"It rests on {listing(unreliable)}, which did not converge."
         result = result.replace(converged=False, warnings=(*result.warnings, warning))
     cautions = dict.fromkeys(text for part in market.segments.values() for text in estimator._variable_warnings(part))
     result = result.replace(warnings=(*cautions, *result.warnings))
@@ -136,7 +136,8 @@ def _fit_with_inputs(estimator: Estimator, market: Market) -> Fit:
     warnings = result.warnings
     if failures := sum(not refit.converged for refit in refits):
         warnings += (
-            f"{failures} of {count} refits on draws of the inputs did not converge, so the errors are in doubt.",
+            f"{failures} of {count} refits on draws of the inputs did not converge, so the standard errors are "
+            "unreliable.",
         )
     return _widened(result, refits).replace(segments=segments, notes=(*result.notes, note), warnings=warnings)
 

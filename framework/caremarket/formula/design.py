@@ -40,7 +40,7 @@ class Design(Record):
         """Fit a formula, or terms of a parsed `Formula`, to a scope.
 
         `constant` adds the column "Intercept". `absorbed` lists the levels that the model cannot or need not
-        estimate: "constant"; "row" in a choice without an outside option; "facility" beside facility effects. A
+        estimate: "constant"; "row" in a choice without an outside option; "facility" beside facility fixed effects. A
         category then drops a level wherever its levels would add up to such a term, and the constant is left out.
         """
         terms = list(_plain_terms(formula) if isinstance(formula, str) else formula)

@@ -139,7 +139,7 @@ class Scope:
         found = "; ".join(
             f"{name} = {self.lift(self.column(name), self.level)[first]} ({self.origin(name, first)})" for name in names
         )
-        raise InputError(f"'{expression}' is not a finite number where {found}. Mend the value, or the expression.")
+        raise InputError(f"'{expression}' is not a finite number where {found}. Correct the value or the expression.")
 
     def evaluate(
         self, expression: str, state: dict[str, float] | None = None, definitions: Mapping[str, str] | None = None

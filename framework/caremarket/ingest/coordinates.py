@@ -57,7 +57,8 @@ def place_facilities(tables: dict[str, Loaded]) -> None:
         found = places.reindex(facilities.frame["facility"].astype(object)).set_axis(facilities.frame.index)
         facilities.frame[["lat", "lon"]] = facilities.frame.reindex(columns=["lat", "lon"]).fillna(found)
     facilities.findings.notes.append(
-        f"Facilities without coordinates stand at the centre of their '{source.settings.facility_area}', so those of "
+        f"Facilities without coordinates are placed at the centre of their '{source.settings.facility_area}', so those "
+        "of "
         "one area are equally far from everyone."
     )
 
@@ -117,7 +118,7 @@ def _settle_far_rows(table: Loaded, centre: np.ndarray, usual: float, is_sites: 
             other = "the other rows" if table is homes else homes.source
             raise InputError(
                 f"{table.rows(wrong)}: the coordinates are {away[wrong][0]:,.0f} km from {other}, and would be among "
-                f"them but that {mistake}. Mend them."
+                f"them but that {mistake}. Correct them."
             )
     remote = ~zero & (away > _TIMES_THE_REST * usual + _FAR_KM)
     if remote.any() and (is_sites or remote.mean() < 0.02 or len(remote) < 100):

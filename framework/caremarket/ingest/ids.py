@@ -128,13 +128,16 @@ def join_twins(role: str, table: Loaded) -> None:
     example = " and ".join(map(repr, groups[0][:2]))
     if role in ("facility", "area"):
         table.findings.warnings.append(
-            f"{table.source}: {role} ids such as {example} count as different ones. If they are one, spell them alike."
+            f"{table.source}: {role} ids such as {example} count as different ones. If they are the same, spell them "
+            "alike."
         )
         return
     counts = table.frame[role].value_counts()
     usual = {label: max(group, key=lambda one: (counts[one], -len(one), one)) for group in groups for label in group}
     respell(table, role, usual)
-    table.findings.notes.append(f"{table.source}: {role}s such as {example} were taken for two spellings of one.")
+    table.findings.notes.append(
+        f"{table.source}: {role}s such as {example} were treated as two spellings of the same id."
+    )
 
 
 def respell(table: Loaded, role: str, spelling: Mapping[str, str]) -> None:

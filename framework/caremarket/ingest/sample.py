@@ -144,7 +144,7 @@ def _require_active(data: Data, mask: np.ndarray) -> None:
     if len(shut):
         raise InputError(
             f"{data.sources['patients']}, row {listing(shut.index)}: patients chose facility "
-            f"'{shut['facility'].iloc[0]}' while it is not active. Mend 'active', or remove those rows."
+            f"'{shut['facility'].iloc[0]}' while it is not active. Correct `active`, or remove those rows."
         )
 
 

@@ -397,7 +397,7 @@ def _with_pairs(market: Market, outside: bool, weight: np.ndarray, members: np.n
         return Choices(market, outside, weight, reach.offsets, reach.facility, members, first, None)
     sizes = np.diff(reach.offsets)[origin]
     remedy = "Use fewer or coarser patient variables, or narrow [choice_set] with radius_km or nearest."
-    require_memory(80.0 * sizes.sum(), f"{len(origin):,} kinds of patient, with {sizes.sum():,} pairs,", remedy)
+    require_memory(80.0 * sizes.sum(), f"{len(origin):,} patient types, with {sizes.sum():,} pairs,", remedy)
     in_reach = ragged.spans(reach.offsets[origin], sizes)
     return Choices(
         market, outside, weight, ragged.offsets_of(sizes), reach.facility[in_reach], members, first, in_reach

@@ -1,4 +1,4 @@
-"""Doubts about a variable, which are voiced only where a model uses it."""
+"""Warnings about a variable's values, which are given only where a model uses it."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def _missing_codes(values: np.ndarray) -> list[str]:
 def _of_labels(name: str, labels: list[str], is_bare: bool, has_codes: bool) -> Iterator[str]:
     if groups := twins(labels):
         example = " and ".join(map(repr, groups[0][:2]))
-        yield f"'{name}' has {example}, which count as different values. If they are one, spell them alike."
+        yield f"'{name}' has {example}, which count as different values. If they are the same, spell them alike."
     if not is_bare or len(labels) < 3:
         return
     if has_codes or all(re.fullmatch(r"[-+]?[\d.]+", label) for label in labels):

@@ -71,7 +71,7 @@ class BandedCholesky:
             ends = _block_ends(matrix, self.order, place)
         entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
         remedy = "Narrow [choice_set] with radius_km or nearest, or raise min_volume."
-        require_memory(48.0 * np.sum(np.diff(ends) ** 2.0), f"{size:,} linked facility effects", remedy)
+        require_memory(48.0 * np.sum(np.diff(ends) ** 2.0), f"{size:,} linked facility fixed effects", remedy)
         self.blocks = [slice(*span) for span in pairwise(ends)]
         self.lower: list[np.ndarray] = []
         self.coupling: list[np.ndarray] = []  # C_i', from the second block on

@@ -1,4 +1,4 @@
-"""The information matrix of a few coefficients and many facility effects.
+"""The information matrix of a few coefficients and many facility fixed effects.
 
     H = | A  B' |      A is small and dense. D is sparse, since two effects meet only where a patient can reach both,
         | B  D  |      and block diagonal, since periods do not meet at all.

@@ -26,7 +26,7 @@ class Answers:
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        return self.table("scenarios")
+        return self.view.labelled(self.table("scenarios"))
 
     @cached_property
     def totals(self) -> pd.DataFrame:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from caremarket.quantity import described
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.key_numbers import MOST, KeyNumber, key_numbers, levels
 from caremarket.report.lead import built_on
 from caremarket.report.view import View, views
-from caremarket.report.words import amount, and_list, metric_label, people, quoted, whole_percent
+from caremarket.report.words import amount, and_list, people, quoted, whole_percent
 from caremarket.study.results import Results
 
 _MOST_SEGMENTS = 3
@@ -58,10 +57,17 @@ def _brief(answers: Answers) -> Brief:
     said += _further(numbers, answers)
     said = said or list(levels(answers))
     if not said:
-        is_masked = "masked" in answers.totals and answers.totals["masked"].any()
-        said = ["The answer is masked, since it would give back a small count." if is_masked else "Nothing changes."]
+        said = [_why_no_answer(answers)]
     trust, cautions = tuple(_trust(answers, numbers[:MOST])), tuple(_cautions(answers, numbers))
     return Brief(answers.scenario, view.titled(asked), tuple(said), tuple(numbers), trust, cautions, answers)
+
+
+def _why_no_answer(answers: Answers) -> str:
+    if "masked" in answers.totals and answers.totals["masked"].any():
+        return (
+            f"This result is suppressed because it would reveal a count under {answers.view.results.mask.threshold:g}."
+        )
+    return "Nothing changes."
 
 
 def question(view: View, scenario: str, period: str = "") -> str:
@@ -89,8 +95,8 @@ def _sweep(answers: Answers) -> Iterator[str]:
     model = answers.lead.model if answers.lead.model in set(rows["model"]) else rows["model"].iloc[0]
     rows = rows[rows["model"] == model].sort_values("rank")
     best, last = rows.iloc[0], rows.iloc[-1]
-    unit, name = described(best["metric"]).unit, answers.view.name
-    label = _lower_first(metric_label(best["metric"], unit=False))
+    unit, name = answers.view.quantity(model, best["metric"]).unit, answers.view.name
+    label = _lower_first(answers.view.label(model, best["metric"], unit=False))
     first_change, last_change = amount(best["change"], unit, True), amount(last["change"], unit, True)
     if best["over"] not in _CASES:
         yield (
@@ -148,13 +154,9 @@ def _merger(answers: Answers) -> Iterator[str]:
     if closest:
         sentence = "; ".join(closest)
         yield f"{sentence[0].upper()}{sentence[1:]}."
-    parts = []
     if (rise := answers.total("wtp_percent")) is not None:
-        parts.append(f"Willingness to pay for the merging parties changes by {amount(rise['change'], '%', True)}.")
-    if (hhi := answers.total("service_area_hhi(75)")) is not None:
-        parts.append(f"In their 75% service area the HHI goes from {hhi['baseline']:,.0f} to {hhi['value']:,.0f}.")
-    if parts:
-        yield " ".join(parts)
+        verb = "rises" if rise["change"] >= 0 else "falls"
+        yield f"Willingness to pay for the merging parties {verb} by {amount(abs(rise['change']), '%')}."
 
 
 def _movers(answers: Answers) -> Iterator[str]:
@@ -170,15 +172,11 @@ def _movers(answers: Answers) -> Iterator[str]:
 
 def _further(numbers: list[KeyNumber], answers: Answers) -> Iterator[str]:
     """The key numbers that no sentence has given."""
-    said = ("displaced", "wtp_percent", "service_area_hhi")
+    said = ("displaced", "wtp_percent")
     rest = [number for number in numbers[:MOST] if not number.metric.startswith(said)]
-    parts = [
-        f"{number.label}: {number.value}"
-        + (f" (under {quoted(number.model)})." if number.model != answers.lead.model else ".")
-        for number in rest[:_MOST_NAMED]
-    ]
-    if parts:
-        yield " ".join(parts)
+    for number in rest[:_MOST_NAMED]:
+        source = "" if number.model == answers.lead.model else f" (under {quoted(number.model)})"
+        yield f"{number.label}: {number.phrase}{source}."
 
 
 # How far to trust it

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from caremarket.quantity import described
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.figures import TICKS, WIDTH
 from caremarket.report.maps import AreaMap
-from caremarket.report.words import metric_label, quoted, shorten
+from caremarket.report.words import quoted, shorten
 
 _MOST_BARS = 8
 _MOST_CASES = 14
@@ -37,7 +36,7 @@ def _of_sweep(answers: Answers) -> _Bars | None:
     model = lead.model if lead.model in set(table["model"]) else table["model"].iloc[0]
     rows = table[table["model"] == model].sort_values("rank").head(_MOST_CASES).set_index("case")
     others = table[table["model"].isin(set(lead.others) - {model})].pivot_table("change", "case", "model")
-    return _Bars(f"{metric_label(rows['metric'].iloc[0])}: change, best first", rows, others)
+    return _Bars(f"{answers.view.label(model, rows['metric'].iloc[0])}: change, best first", rows, others)
 
 
 def _of_volumes(answers: Answers) -> _Bars | None:
@@ -122,8 +121,10 @@ def _area_map(answers: Answers, bars: _Bars | None) -> AreaMap | None:
         if len(rows) and len(rows := rows[has_moved(rows)]):
             size = patients["baseline"] if len(patients) else view.admissions_by_area
             areas = view.areas.assign(change=rows["change"], size=size)
-            label = {"hhi": "Change in each area's HHI"}.get(metric, f"{metric_label(metric)}: change in each area")
-            worse_is_higher = described(metric).better != "higher"
+            label = f"{view.label(answers.lead.model, metric)}: change in each area"
+            if metric == "hhi":
+                label = "Change in each area's HHI"
+            worse_is_higher = view.quantity(answers.lead.model, metric).better != "higher"
             return AreaMap(areas, _sites(answers, bars), view.results.boundaries, label, worse_is_higher)
     return None
 

@@ -47,15 +47,15 @@ def _across(rows: pd.DataFrame, values: pd.Series, sign: bool = False, unit: str
 
 def health(results: Results) -> Iterator[str]:
     stuck = [name for name, fit in results.fits.items() if not fit.converged]
-    doubtful = [name for name, fit in results.fits.items() if fit.converged and fit.messages()]
+    unreliable = [name for name, fit in results.fits.items() if fit.converged and fit.messages()]
     if results.failures:
         yield f"No result from {quoted(*results.failures)}: see Models."
     if stuck:
         yield f"{quoted(*stuck)} did not converge, so do not rely on {'its' if len(stuck) == 1 else 'their'} numbers."
     if not stuck and not results.failures:
         yield "The model converged." if len(results.fits) == 1 else f"All {len(results.fits)} models converged."
-    if doubtful:
-        yield f"A diagnostic calls for care with {quoted(*doubtful)}: see Models."
+    if unreliable:
+        yield f"There are warnings on {quoted(*unreliable)}: see Models."
     gone = results.market.left_out["patients"].sum()
     kept = sum(part.volumes.sum() for part in results.market.segments.values())
     if gone > 0.05 * (gone + kept) and not results.mask.is_small(gone):

@@ -27,8 +27,8 @@ def _named_effects(effects: Effects) -> dict[str, Effect]:
     else:
         listed = effects if isinstance(effects, Sequence) else [effects]
         named = {f"scenario {number}": effect for number, effect in enumerate(listed, 1)}
-    if strays := [effect for effect in named.values() if not isinstance(effect, Effect)]:
-        raise InputError(f"effects holds a {type(strays[0]).__name__}. Pass what caremarket.simulate returned.")
+    if others := [effect for effect in named.values() if not isinstance(effect, Effect)]:
+        raise InputError(f"effects holds a {type(others[0]).__name__}. Pass what caremarket.simulate returned.")
     return named
 
 
@@ -107,8 +107,8 @@ def write_report(
         raise InputError(f"lead: there is no model '{lead}'. {suggest(lead, models)}")
     if comparison is None:
         comparison = compare(models, None if all(fit._market for fit in models.values()) else market)
-    elif strangers := set(comparison._models) - set(models):
-        raise InputError(f"The comparison has a model '{min(strangers)}' that fits lacks. Name the models alike.")
+    elif unknown := set(comparison._models) - set(models):
+        raise InputError(f"The comparison has a model '{min(unknown)}' that fits lacks. Name the models alike.")
     settings = {
         "title": title,
         "lead": lead,

@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from caremarket.quantity import described
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.findings import models_apart
-from caremarket.report.words import amount, amounts, and_list, metric_label, quoted
+from caremarket.report.words import amount, amounts, and_list, quoted
 
 MOST = 5
 _FEWEST = 3
+_NEARLY_EQUAL = 0.02
 # What a closure or a merger is first asked. Plugins' headlines come next, and then the core's others.
-_FIRST = ("displaced", "displaced_distance", "displaced_untreated", "wtp_percent", "service_area_hhi(75)")
+_FIRST = ("displaced", "displaced_distance", "displaced_untreated", "wtp_percent")
 _LAST = ("stranded", "admissions_lost", "reallocation_outcomes", "beyond", "no_facility_within", "mean_distance")
-_NEVER = ("service_area_hhi(90)",)
 _TO_FILL = ("surplus_km", "volume", "hhi")
 _WHEN_NEGATIVE = {"admissions_lost": "Admissions gained"}
 
@@ -29,6 +29,8 @@ class KeyNumber(NamedTuple):
     model: str
     label: str
     value: str
+    phrase: str
+    """The value as a sentence gives it, such as "up 900, from 2,000 to 2,900"."""
     lines: tuple[str, ...]
     apart: tuple[str, ...]
     """Two models whose values differ by more than sampling error, if any do."""
@@ -38,23 +40,27 @@ def _stem(metric: str) -> str:
     return metric.partition("(")[0]
 
 
-def _in_order(metrics: list[str], models: dict[str, str], asked: set[str]) -> list[str]:
-    """Each model's first headline comes before any model's second, and its own before those that were asked for."""
-    metrics = sorted(metrics, key=lambda metric: _stem(metric) in asked)
-    first = [metric for metric in _FIRST if metric in metrics]
-    last = [metric for stem in _LAST for metric in metrics if _stem(metric) == stem]
-    own = pd.Series({metric: models[metric] for metric in metrics if metric not in first + last}, dtype=object)
-    turn = own.groupby(own).cumcount()
-    return [*first, *turn.sort_values(kind="stable").index, *last]
+def _in_order(rows: pd.DataFrame, asked: set[str]) -> pd.DataFrame:
+    """The headline rows, most wanted first.
+
+    Between the core's first and last come the plugins'. There, each model's first headline comes before any model's
+    second, and a model's own come before those that the scenario asked for.
+    """
+    stems = rows["metric"].map(_stem)
+    first = [rows[stems == stem] for stem in _FIRST]
+    last = [rows[stems == stem] for stem in _LAST]
+    is_plugins = ~stems.isin([*_FIRST, *_LAST])
+    plugins = pd.concat([rows[is_plugins & ~stems.isin(asked)], rows[is_plugins & stems.isin(asked)]])
+    turn = plugins.groupby("model").cumcount().to_numpy()
+    return pd.concat([*first, plugins.iloc[turn.argsort(kind="stable")], *last])
 
 
 def _repeats(row: pd.Series, shown: list[pd.Series]) -> bool:
     """Such as the admissions lost, where those are just the displaced who are not admitted."""
-    is_count = described(row["metric"]).unit == "patients"
-    return is_count and any(
-        described(other["metric"]).unit == "patients" and abs(row["change"] / other["change"] - 1) < 0.02
-        for other in shown
-    )
+    if row["unit"] != "patients":
+        return False
+    counts = [other["change"] for other in shown if other["unit"] == "patients"]
+    return any(abs(row["change"] / count - 1) < _NEARLY_EQUAL for count in counts)
 
 
 def _asked_for(answers: Answers) -> set[str]:
@@ -65,10 +71,11 @@ def _asked_for(answers: Answers) -> set[str]:
 def levels(answers: Answers) -> Iterator[str]:
     """For a scenario that changes nothing, each model's value of the metrics that it asks for."""
     totals = answers.totals.dropna(subset="baseline")
-    for metric, rows in totals[totals["metric"].map(_stem).isin(_asked_for(answers))].groupby("metric", sort=False):
-        unit = described(str(metric)).unit
-        values = (f"{amount(row.baseline, unit)} under {quoted(row.model)}" for row in rows.itertuples())
-        yield f"{metric_label(str(metric), unit=False)}: {and_list(values)}."
+    asked = totals[totals["metric"].map(_stem).isin(_asked_for(answers))]
+    for _, rows in asked.groupby("label", sort=False):
+        first = rows.iloc[0]
+        values = [f"{amount(row.baseline, row.unit)} under {quoted(row.model)}" for row in rows.itertuples()]
+        yield f"{answers.view.label(first['model'], first['metric'], unit=False)}: {and_list(values)}."
 
 
 def key_numbers(answers: Answers) -> list[KeyNumber]:
@@ -76,16 +83,21 @@ def key_numbers(answers: Answers) -> list[KeyNumber]:
     lead = answers.lead
     place = {model: k for k, model in enumerate((lead.model, *lead.others, *lead.left_out))}
     totals = answers.totals.dropna(subset="change").sort_values("model", key=lambda s: s.map(place), kind="stable")
-    source = totals.drop_duplicates("metric").set_index("metric", drop=False)
+    source = totals.drop_duplicates(["metric", "label"])
     source = source[has_moved(source)]
-    headlines = [metric for metric in source.index if described(metric).headline and metric not in _NEVER]
-    headlines = [metric for metric in headlines if metric.removesuffix("_percent") not in set(headlines) - {metric}]
+
+    is_headline = [answers.view.quantity(row.model, row.metric).headline for row in source.itertuples()]
+    headlines = source[np.array(is_headline, dtype=bool)]
+    # A change in per cent goes in the small print of the same change in its own unit, if that is a headline too.
+    headlines = headlines[~headlines["metric"].isin(headlines["metric"] + "_percent")]
     shown: list[pd.Series] = []
-    for metric in _in_order(headlines, dict(source["model"]), _asked_for(answers)):
-        if not _repeats(source.loc[metric], shown):
-            shown.append(source.loc[metric])
-    fillers = [source.loc[metric] for metric in _TO_FILL if metric in source.index]
-    shown += [row for row in fillers if not _repeats(row, shown)][: max(_FEWEST - len(shown), 0)]
+    for _, row in _in_order(headlines, _asked_for(answers)).iterrows():
+        if not _repeats(row, shown):
+            shown.append(row)
+    for metric in _TO_FILL:
+        for _, row in source[source["metric"] == metric].iterrows():
+            if len(shown) < _FEWEST and not _repeats(row, shown):
+                shown.append(row)
     return [_key_number(answers, row, totals) for row in shown]
 
 
@@ -94,10 +106,23 @@ def _negated(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(**opposite, lower=-rows["upper"], upper=-rows["lower"])
 
 
+def _phrase(row: pd.Series, is_change: bool) -> str:
+    if not is_change:
+        return amount(row["change"], row["unit"])
+    direction = "up" if row["change"] > 0 else "down"
+    size = amount(abs(row["change"]), row["unit"])
+    ends = amounts(row["baseline"], row["value"], row["unit"])
+    if row["unit"] == "share":  # "up 3%" could be read as a relative change
+        return f"{direction} from {ends}"
+    if abs(row["baseline"]) <= 1e-9:
+        return f"{direction} {size}"
+    return f"{direction} {size}, from {ends}"
+
+
 def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNumber:
     metric, model, lead = row["metric"], row["model"], answers.lead
-    quantity = described(metric)
-    label = metric_label(metric, unit=False)
+    quantity = answers.view.quantity(model, metric)
+    label = answers.view.label(model, metric, unit=False)
     if metric in _WHEN_NEGATIVE and row["change"] < 0:
         label = _WHEN_NEGATIVE[metric]
         totals = _negated(totals[totals["metric"] == metric])
@@ -112,7 +137,7 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
         lines.append(f"from {amounts(row['baseline'], row['value'], quantity.unit)}")
     if row["upper"] - row["lower"] > 1e-6 * abs(row["change"]):
         lines.append(f"95%: {amounts(row['lower'], row['upper'], quantity.unit, signed)}")
-    compared = totals[(totals["metric"] == metric) & totals["model"].isin([model, lead.model, *lead.others])]
+    compared = totals[(totals["label"] == row["label"]) & totals["model"].isin([model, lead.model, *lead.others])]
     others = compared["change"][compared["model"] != model]
     if (others - row["change"]).abs().max() > 1e-3 * abs(row["change"]):
         who = "others" if len(others) > 1 else quoted(*compared["model"][others.index])
@@ -122,4 +147,4 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
     if pd.notna(row.get("truth")):
         lines.append(f"truth: {amount(row['truth'], quantity.unit, signed)}")
     value = amount(row["change"], quantity.unit, signed)
-    return KeyNumber(metric, model, label, value, tuple(lines), tuple(models_apart(compared)))
+    return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), tuple(models_apart(compared)))

@@ -79,7 +79,7 @@ def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
         reason = f"it is the study's {first}. Set folds under [compare] to lead with the best on unseen patients"
     assert model is not None
 
-    # A doubt about the data, which the lead shares, is no reason to prefer the lead.
+    # A warning about the data, which the lead shares, is no reason to prefer the lead.
     shared = set(fits[model].messages())
     rest = [other for other in answering if other != model]
     sound = tuple(other for other in rest if other in converged and set(fits[other].messages()) <= shared)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from caremarket.quantity import fit_quantity
 from caremarket.report.blocks import Bullets, Caution, Heading, Note, by_model
 from caremarket.report.figures import Figures
 from caremarket.report.findings import demand_findings, prediction_findings, quality_findings, ranks
@@ -65,15 +67,25 @@ def quality(results: Results) -> Section | None:
             blocks.append((view.titled(f"The facilities that move most, among {len(ranked)}"), table))
         blocks += _against_truth(view)
     lead = (
-        "Each model's quality is put as points of risk: the adverse outcomes in 100 patients if the same mix of "
+        "Each model's quality is put as excess risk: the adverse outcomes in 100 patients if the same mix of "
         "patients were sent to each facility, less the mean. Lower is better."
     )
     return _section("Quality", lead, blocks, 30)
 
 
 def _against_truth(view: View) -> list[Any]:
-    table = view.table("facilities", quantity="quality")
-    if "truth" not in table or (table := table.dropna(subset="truth")).empty:
+    """Each Quality model's headline estimate for each facility, where a simulation gives its truth."""
+    table = view.table("facilities")
+    if "truth" not in table:
+        return []
+    fits = view.results.fits
+    table = table.dropna(subset="truth")
+    is_quality = [
+        "Quality" in fits[model].offers and fit_quantity(name, fits[model].profile).headline
+        for model, name in zip(table["model"], table["quantity"], strict=True)
+    ]
+    table = table[np.array(is_quality, dtype=bool)]
+    if table.empty:
         return []
     truth = table.groupby("facility")["truth"].first().sort_values(ascending=False)
     shown = by_model(table, "facility", "Facility", view.name, list(truth.index))
@@ -142,7 +154,7 @@ def prediction(results: Results) -> Section | None:
         lead = "How well each Demand predicts. All are scored on the same admissions, given that they were admitted."
     else:
         lead = "This is fit in the sample; folds and backtest under [compare] test each Demand on unseen patients."
-    return _section("Which model to believe", lead, blocks, 25 if results.effects else 45)
+    return _section("Fit and out-of-sample prediction", lead, blocks, 25 if results.effects else 45)
 
 
 def _scores(view: View) -> list[Any]:
@@ -159,7 +171,7 @@ def _scores(view: View) -> list[Any]:
                 "Log score\nnearer 0 is better": rows["log_score"].map(lambda score: number(score, digits=4)),
                 "Gap to the best\nand its standard error": gaps,
                 "Share error\npatients misplaced within areas": rows["share_error"].map(percent),
-                "Given no chance": rows["unpredicted"].map(percent),
+                "Given zero probability": rows["unpredicted"].map(percent),
             }
         )
         caption = "Held-out patients" if test == "held_out" else "A later period, predicted from those before it"

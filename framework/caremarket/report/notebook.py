@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from caremarket.compare.comparison import Comparison
 from caremarket.errors import CannotAnswer
 from caremarket.estimation.inference import labelled
+from caremarket.quantity import fit_quantity
 from caremarket.report.brief import Brief, briefs
 from caremarket.report.brief_figure import brief_figure
 from caremarket.report.figures import WIDTH, Figures
 from caremarket.report.from_python import results_of
 from caremarket.report.page import figure_style
-from caremarket.report.words import metric_label
+from caremarket.report.words import label_of
 from caremarket.study.results import sample_table
 
 if TYPE_CHECKING:
@@ -80,14 +81,22 @@ def market_figure(market: Market) -> Figure:
     return _displayable(figure)
 
 
+def _main_quantity(fit: Fit, facilities: pd.DataFrame) -> str:
+    """The first of the facilities' quantities that its estimator declares a headline, or else the first of all."""
+    names = list(dict.fromkeys(facilities["quantity"]))
+    headlines = [name for name in names if fit_quantity(name, fit.profile).headline]
+    return (headlines or names)[0]
+
+
 def fit_figure(fit: Fit) -> Figure:
     """A Quality's facilities; otherwise the estimates, or else the first quantity that it gives for each facility."""
     facilities, name = fit.tidy("facilities"), fit.name or "model"
     rows, label = labelled(fit.tidy()).rename_axis("facility").reset_index(), "Estimate"
     if len(facilities) and ("Quality" in fit.offers or rows.empty):
-        quantity = "quality" if "quality" in set(facilities["quantity"]) else facilities["quantity"].iloc[0]
+        quantity = _main_quantity(fit, facilities)
         rows = facilities[facilities["quantity"] == quantity].drop_duplicates("facility", keep="last")
-        rows, label = rows.sort_values("estimate", ascending=False), metric_label(quantity)
+        rows = rows.sort_values("estimate", ascending=False)
+        label = label_of(quantity, fit_quantity(quantity, fit.profile))
     if rows.empty:
         raise CannotAnswer(f"'{name}' has no estimates to plot. Plot a scenario under it.")
     rows, figures = rows.assign(model=name), Figures([name])
@@ -120,7 +129,7 @@ def effect_html(effect: Effect) -> str:
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
-    """The measures in common units, or else each Quality's points of risk, or else the decay with distance."""
+    """The measures in common units, or else each Quality's excess risk, or else the decay with distance."""
     units, risk, decay = (
         comparison.tables.get(name, pd.DataFrame()) for name in ("comparison", "risk", "distance_decay")
     )

@@ -101,7 +101,9 @@ def _sections(results: Results) -> list[_Rendered]:
                 blocks = [_block(block, results) for block in section.blocks]
                 found.append(_Rendered(section.order, section.title, blocks))
         except Exception as error:
-            message = f"The report's section '{name}' failed ({type(error).__name__}: {error}). The tables are whole."
+            message = (
+                f"The report's section '{name}' failed ({type(error).__name__}: {error}). The tables are not affected."
+            )
             log.warning("Warning: %s", message, exc_info=log.isEnabledFor(logging.DEBUG))
             found.append(_Rendered(99, name, [{"kind": "caution", "text": message}], is_open=True))
     found.sort(key=lambda section: section.order)

@@ -9,15 +9,9 @@ import pandas as pd
 from caremarket.errors import InputError
 from caremarket.estimation.fit import Fit, Fits, named_fits
 from caremarket.estimation.inference import labelled
+from caremarket.quantity import fit_quantity
 from caremarket.report.export import latex_text
 from caremarket.report.words import number
-
-_STATISTICS = {
-    "log_likelihood": "Log likelihood",
-    "dispersion_between_areas": "Dispersion between areas",
-    "first_stage_f": "First-stage F",
-    "overidentification_p": "Overidentification p",
-}
 
 
 @dataclass(frozen=True)
@@ -60,11 +54,13 @@ class RegressionTable:
 
 
 def _statistics(fit: Fit) -> dict[str, str]:
+    """The number of observations, and the diagnostics that the estimator declares headlines."""
     shown = {"Observations": number(fit.nobs, digits=1)}
-    shown |= {
-        label: number(fit.diagnostics[name], digits=4) for name, label in _STATISTICS.items() if name in fit.diagnostics
-    }
-    return shown | {"Converged": "yes" if fit.converged else "NO"}
+    for name, value in fit.diagnostics.items():
+        quantity = fit_quantity(name, fit.profile)
+        if quantity.headline:
+            shown[quantity.label] = number(value, digits=4)
+    return shown
 
 
 def regression_table(fits: Fits, *, digits: int = 3) -> RegressionTable:
@@ -106,6 +102,6 @@ def regression_table(fits: Fits, *, digits: int = 3) -> RegressionTable:
         lines.append(own["estimate"].map(lambda value: number(value, digits=digits)))
         lines.append(own["std_error"].dropna().map(lambda error: f"({number(error, digits=max(digits - 1, 1))})"))
     estimates = pd.DataFrame([dict(line) for line in lines], index=labels, columns=list(named)).fillna("")
-    statistics = pd.DataFrame({name: _statistics(fit) for name, fit in named.items()})
-    order = [label for label in ("Observations", *_STATISTICS.values(), "Converged") if label in statistics.index]
-    return RegressionTable(estimates, statistics.loc[order].fillna(""))
+    statistics = pd.DataFrame([_statistics(fit) for fit in named.values()], index=list(named))
+    statistics["Converged"] = ["yes" if fit.converged else "NO" for fit in named.values()]
+    return RegressionTable(estimates, statistics.T.fillna(""))

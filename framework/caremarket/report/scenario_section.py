@@ -7,23 +7,24 @@ from typing import Any
 import pandas as pd
 
 from caremarket.counterfactual.effect import COLUMNS
-from caremarket.quantity import described
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.blocks import Caution, Fold, Note, by_model, plain
 from caremarket.report.brief import question
 from caremarket.report.figures import Figures, heat_map
 from caremarket.report.section import Section
 from caremarket.report.view import views
-from caremarket.report.words import and_list, metric_label, number, quoted, span
+from caremarket.report.words import and_list, number, quoted, span
 from caremarket.study.results import Results
 
 _MOST_FACILITIES = 10
 _MOST_COLUMNS = 6
 _MOST_SOURCES = 4
+_MOST_PATHS = 3
 _MOST_OWN_ROWS = 40
 _LEAD = (
     "Each figure is a change from the model's own baseline, with its 95% sampling interval below it. What does not "
-    "change is left out. Utility has another scale in each model, so compare surplus in km, and willingness to pay in "
+    "change is left out. Utility has another scale in each model, so compare consumer surplus in km, and willingness "
+    "to pay in "
     "per cent."
 )
 
@@ -61,18 +62,18 @@ def _worth_showing(rows: pd.DataFrame) -> pd.Series:
 
 def _totals(answers: Answers) -> list[Any]:
     view, totals = answers.view, answers.totals
-    totals = totals[_worth_showing(totals).groupby(totals["metric"]).transform("any").astype(bool)]
+    totals = totals[_worth_showing(totals).groupby(totals["label"]).transform("any").astype(bool)]
     if totals.empty:
         return [Note(view.titled("No measure of the whole market changes."))]
     blocks: list[Any] = []
-    shared = totals.groupby("metric")["model"].transform("size") > 1
-    metrics = list(dict.fromkeys(totals["metric"][shared]))
+    shared = totals.groupby("label")["model"].transform("size") > 1
+    metrics = list(dict.fromkeys(totals["label"][shared]))
     for start in range(0, len(metrics), _MOST_COLUMNS):
         caption = "The whole market, continued" if blocks else "The whole market"
-        part = totals[totals["metric"].isin(metrics[start : start + _MOST_COLUMNS])]
+        part = totals[totals["label"].isin(metrics[start : start + _MOST_COLUMNS])]
         blocks.append((view.titled(caption), _side_by_side(part)))
     for model, rows in totals[~shared].groupby("model", sort=False):
-        shown = by_model(rows, "metric", "Measure", metric_label, sign=True).rename(columns={model: "Change"})
+        shown = by_model(rows, "label", "Measure", sign=True).rename(columns={model: "Change"})
         shown.insert(1, "Baseline", [_baseline(rows["baseline"][[k]]) for k in rows.index])
         caption = f"Measured by {quoted(model)} alone" if metrics else f"The whole market under {quoted(model)}"
         blocks.append((view.titled(caption), shown))
@@ -85,10 +86,10 @@ def _baseline(values: pd.Series) -> str:
 
 def _side_by_side(totals: pd.DataFrame) -> pd.DataFrame:
     """A row for each model and a column for each metric, and below them how far the models are apart."""
-    shown = by_model(totals, "metric", "Model", metric_label, sign=True).set_index("Model").T
-    groups = totals.assign(width=totals["upper"] - totals["lower"]).groupby("metric", sort=False)
+    shown = by_model(totals, "label", "Model", sign=True).set_index("Model").T
+    groups = totals.assign(width=totals["upper"] - totals["lower"]).groupby("label", sort=False)
     spread = groups["change"].max() - groups["change"].min()
-    in_utility = [described(metric).unit == "utility" for metric in spread.index]
+    in_utility = groups["unit"].first() == "utility"
     summary = {
         "Spread of methods\nhighest less lowest": spread.mask(in_utility).map(number),
         "Sampling interval\nmedian width": groups["width"].median().map(number),
@@ -128,14 +129,14 @@ def _volumes(answers: Answers, figures: Figures) -> list[Any]:
 
 def _facilities(answers: Answers) -> list[Any]:
     view, blocks = answers.view, list[Any]()
-    for metric, rows in answers.rows[answers.rows["facility"] != ""].groupby("metric", sort=False):
+    for (metric, label), rows in answers.rows[answers.rows["facility"] != ""].groupby(["metric", "label"], sort=False):
         if metric in ("volume", "share") or (metric in ("hhi", "loci") and not answers.is_merger):
             continue
         if order := _largest(rows, "facility", _MOST_FACILITIES):
             rows = rows[has_moved(rows).groupby(rows["model"]).transform("any").astype(bool)]
-            shown = by_model(rows, "facility", "Facility", view.name, order, True, described(metric).unit == "share")
-            label = {"hhi": "HHI of the facility's patients"}.get(metric, metric_label(metric))
-            blocks.append((view.titled(f"{label}: the largest changes"), shown))
+            shown = by_model(rows, "facility", "Facility", view.name, order, True, rows["unit"].iloc[0] == "share")
+            title = "HHI of the facility's patients" if metric == "hhi" else label
+            blocks.append((view.titled(f"{title}: the largest changes"), shown))
     return blocks
 
 
@@ -144,17 +145,17 @@ def _groups(answers: Answers) -> list[Any]:
     table, blocks = answers.table("groups"), list[Any]()
     if table.empty:
         return []
-    table = table[table["facility"] == ""]
+    table = answers.view.labelled(table[table["facility"] == ""])
     table = table[_worth_showing(table).groupby([table[key] for key in ("by", "model", "metric")]).transform("any")]
     for by, rows in table.groupby("by", sort=False):
         shown: set[str] = set()
         for model in dict.fromkeys([answers.lead.model, *rows["model"]]):
-            own = rows[(rows["model"] == model) & ~rows["metric"].isin(shown)]
-            metrics = list(dict.fromkeys(own["metric"]))
+            own = rows[(rows["model"] == model) & ~rows["label"].isin(shown)]
+            metrics = list(dict.fromkeys(own["label"]))
             shown.update(metrics)
             for start in range(0, len(metrics), _MOST_COLUMNS):
-                part = own[own["metric"].isin(metrics[start : start + _MOST_COLUMNS])]
-                wide = by_model(part.assign(model=part["metric"].map(metric_label)), "group", by, sign=True)
+                part = own[own["label"].isin(metrics[start : start + _MOST_COLUMNS])]
+                wide = by_model(part.assign(model=part["label"]), "group", by, sign=True)
                 blocks.append((answers.view.titled(f"By {by}, under {quoted(model)}"), wide))
     return blocks
 
@@ -166,7 +167,7 @@ def _sweep(answers: Answers) -> list[Any]:
         gaps = rows.assign(change=rows["gap_to_best"], lower=rows["gap_lower"], upper=rows["gap_upper"])
         both = pd.concat([rows.assign(model="Change"), gaps.assign(model="Gap to the first")])
         shown = by_model(both, "case", rows["over"].iloc[0].capitalize(), answers.view.name, sign=True)
-        caption = f"{metric_label(rows['metric'].iloc[0])} under {quoted(model)}, best first"
+        caption = f"{answers.view.label(str(model), rows['metric'].iloc[0])} under {quoted(model)}, best first"
         blocks.append((answers.view.titled(caption), shown))
     return blocks
 
@@ -206,14 +207,15 @@ def _diversions(answers: Answers) -> list[Any]:
 def _paths(answers: Answers, figures: Figures) -> list[Any]:
     if (table := answers.table("paths")).empty:
         return []
-    metrics = [metric for metric in dict.fromkeys(table["metric"]) if metric.startswith(("mean(", "adverse"))]
-    return [
-        (
-            answers.view.titled(f"{metric_label(metric)}, as one facility after another is changed."),
-            figures.path(table[table["metric"] == metric], "Change from the baseline"),
-        )
-        for metric in metrics[:3] or ["surplus"]
-    ]
+    table = answers.view.labelled(table)
+    charted = table[table["metric"].str.startswith(("mean(", "adverse"))]
+    if charted.empty:
+        charted = table[table["metric"] == "surplus"]
+    blocks = []
+    for label, rows in list(charted.groupby("label", sort=False))[:_MOST_PATHS]:
+        caption = answers.view.titled(f"{label}, as one facility after another is changed.")
+        blocks.append((caption, figures.path(rows, "Change from the baseline")))
+    return blocks
 
 
 def _own_tables(answers: Answers) -> list[Any]:
@@ -225,6 +227,6 @@ def _own_tables(answers: Answers) -> list[Any]:
         if len(rows) > _MOST_OWN_ROWS:
             blocks.append(Note(f"{title}: {len(rows):,} rows, in tables/{name}.csv."))
         elif len(rows):
-            labels = {"metric": rows["metric"].map(metric_label)} if "metric" in rows else {}
+            labels = {"metric": answers.view.labelled(rows)["label"]} if "metric" in rows else {}
             blocks.append((title, plain(rows.drop(columns="scenario").assign(**labels), answers.view.name)))
     return blocks

@@ -11,11 +11,12 @@ import pandas as pd
 
 from caremarket.estimation.fit import Fit
 from caremarket.market.accessors import data_warnings
+from caremarket.quantity import fit_quantity
 from caremarket.registry import registry
 from caremarket.report.blocks import Caution, Code, Fold, Heading, Note, by_model, plain
 from caremarket.report.section import Section
 from caremarket.report.view import View, views
-from caremarket.report.words import metric_label, number, percent
+from caremarket.report.words import label_of, number, percent
 from caremarket.study.results import Results, sample_table
 from caremarket.study.spec import TABLES
 from caremarket.tables.sources import expand
@@ -28,7 +29,7 @@ def sample(results: Results) -> Section:
     table, mask = sample_table(results.market), results.mask
     recorded = table[~table["group"].str.startswith("chose")].groupby("segment")["observed_patients"].sum()
     shares = (table["observed_patients"] / table["segment"].map(recorded)).mask(table["group"].str.startswith("chose"))
-    # Beside the other rows' numbers, a percentage would give a small one back.
+    # Beside the other rows' numbers, a percentage would reveal a small one.
     has_small = pd.Series(mask.is_small(table["observed_patients"])).groupby(table["segment"]).transform("any")
     shown = pd.DataFrame(
         {
@@ -61,7 +62,7 @@ def sample(results: Results) -> Section:
     notes = [Caution(note) if note in warnings else Note(note) for note in results.market.notes]
     if mask.threshold:
         notes.append(
-            Note(f"Observed counts under {mask.threshold:g}, and the figures that would give them back, are masked.")
+            Note(f"Observed counts under {mask.threshold:g}, and the figures that would reveal them, are masked.")
         )
     statistics = [
         (view.titled("The variables that the models read"), plain(rows, view.name))
@@ -99,12 +100,16 @@ def models(results: Results) -> Section:
     return Section("Models", [pd.DataFrame(rows), *failures, *warnings, *notes], 46)
 
 
+def _label(fit: Fit, name: str) -> str:
+    return label_of(name, fit_quantity(name, fit.profile))
+
+
 def details(results: Results) -> Section:
     blocks: list[Any] = []
     for view in views(results):
         for name, fit in results.fits.items():
             diagnostics = view.table("diagnostics", model=name).dropna(subset="value").query("name != 'converged'")
-            values = [f"{metric_label(row.name)}: {number(row.value, digits=4)}" for row in diagnostics.itertuples()]
+            values = [f"{_label(fit, row.name)}: {number(row.value, digits=4)}" for row in diagnostics.itertuples()]
             own = [Note("; ".join(values) or "No diagnostics."), *_quantities(view, name)]
             for table in dict.fromkeys(table for part in fit.parts() for table in part.tables):
                 rows = view.table(table, model=name).drop(columns="model", errors="ignore")
@@ -114,7 +119,7 @@ def details(results: Results) -> Section:
                 elif len(rows):
                     own.append((title, plain(rows, view.name)))
             blocks.append(Fold(f"{name}, {view.segment}" if view.segment else name, own))
-    return Section("Each model's own results", blocks, 60)
+    return Section("Diagnostics and facility estimates", blocks, 60)
 
 
 def _quantities(view: View, model: str) -> list[Any]:
@@ -122,7 +127,7 @@ def _quantities(view: View, model: str) -> list[Any]:
     rows = view.table("facilities", model=model).drop_duplicates(["quantity", "facility"], keep="last")
     if rows.empty:
         return []
-    labelled = rows.assign(model=rows["quantity"].map(metric_label))
+    labelled = rows.assign(model=[_label(view.results.fits[model], name) for name in rows["quantity"]])
     return [("For each facility, with 95% intervals", by_model(labelled, "facility", "Facility", view.name))]
 
 
@@ -144,10 +149,10 @@ def record(results: Results) -> Section:
         f"Python {platform.python_version()}",
     ]
     if not study.text:
-        return Section("Record", [f"Made from Python, with {', '.join(versions)}."], 100)
+        return Section("Reproducibility", [f"Made from Python, with {', '.join(versions)}."], 100)
     text = f"Seed {study.settings.seed}. Made with {', '.join(versions)}."
     return Section(
-        "Record",
-        [text, ("Fingerprints of the data", pd.DataFrame(files)), Heading(study.path.name), Code(study.text)],
+        "Reproducibility",
+        [text, ("Checksums of the data", pd.DataFrame(files)), Heading(study.path.name), Code(study.text)],
         100,
     )

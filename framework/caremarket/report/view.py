@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.changes.facilities import Open
+from caremarket.quantity import Quantity, metric_quantity
+from caremarket.report.words import label_of
 
 if TYPE_CHECKING:
     from caremarket.study.results import Results
@@ -32,6 +35,25 @@ class View:
         for column, value in where.items():
             keep &= table[column] == value
         return table[keep]
+
+    def quantity(self, model: str, metric: str) -> Quantity:
+        """What a scenario's metric means under a model."""
+        return metric_quantity(metric, self.results.fits[model].profile)
+
+    def label(self, model: str, metric: str, unit: bool = True) -> str:
+        return label_of(metric, self.quantity(model, metric), unit)
+
+    def labelled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Rows of a scenario's table, with each one's `label` and `unit`.
+
+        Models are compared by label and not by name, since two may use one name in different senses.
+        """
+        keys = pd.MultiIndex.from_frame(rows[["model", "metric"]])
+        distinct = keys.unique()
+        positions = distinct.get_indexer(keys)
+        labels = np.array([self.label(*key) for key in distinct], dtype=object)
+        units = np.array([self.quantity(*key).unit for key in distinct], dtype=object)
+        return rows.assign(label=labels[positions], unit=units[positions])
 
     @cached_property
     def facilities(self) -> pd.DataFrame:

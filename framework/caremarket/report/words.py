@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from caremarket.quantity import described
+from caremarket.quantity import Quantity
 
 _UNSPOKEN_UNITS = ("", "patients", "events", "money", "points", "share")
 
 
-def metric_label(metric: str, unit: bool = True) -> str:
-    """Such as "Own elasticity to wait" or "Mean trip (km)"."""
-    quantity = described(metric)
+def label_of(metric: str, quantity: Quantity, unit: bool = True) -> str:
+    """Such as "Own elasticity to wait" or "Mean travel distance (km)"."""
     argument = metric.partition("(")[2][:-1]
     if "{}" in quantity.label:
         label = quantity.label.replace("{}", argument)

@@ -99,4 +99,4 @@ def draft_study(paths: list[Path], out: Path) -> list[str]:
     write_atomically(out, "\n".join([*lines, *_models(tables), ""]).encode())
     plan = make_plan(out)
     said += [f"Note: {note}" for note in (plan.market.notes if plan.market else ())]
-    return said + [f"Still to mend: {problem}" for problem in plan.problems]
+    return said + [f"Still to correct: {problem}" for problem in plan.problems]

@@ -37,7 +37,7 @@ def _sample(market: Market, variable: str) -> tuple[str, np.ndarray, np.ndarray]
 
 
 def descriptives(market: Market, variables: Iterable[str], mask: Mask) -> pd.DataFrame:
-    """Where small counts are masked, so are a patient's extremes, and a share that gives such a count back."""
+    """Where small counts are masked, so are a patient's extremes, and a share that reveals such a count."""
     rows = []
     names = sorted(set(variables) - {*ID_ROLES, "lat", "lon"})
     for segment, part in market.segments.items():

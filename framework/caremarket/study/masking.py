@@ -1,4 +1,4 @@
-"""`suppress_below`: masking small counts in what a run writes for sharing, and whatever would give one back.
+"""`suppress_below`: masking small counts in what a run writes for sharing, and whatever would reveal one.
 
 A masked number is left blank, and its row is marked in a column `masked`. Which numbers are counts of patients is
 declared with them, in `Quantity.counts_patients`, or by a column's name starting with "observed".
@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from caremarket.estimation.fit import Fit
 from caremarket.estimation.tables import NUMBERS
 from caremarket.market.market import Market
-from caremarket.quantity import described
+from caremarket.quantity import Quantity, fit_quantity, metric_quantity
 
 _OUTCOME = [*NUMBERS, "value", "change", "share_changed", "forecast_lower", "forecast_upper"]
 _GAPS = ["gap_to_best", "gap_lower", "gap_upper"]
@@ -47,19 +48,28 @@ def _keys(table: pd.DataFrame, columns: list[str]) -> Keys:
     return set(table[columns].itertuples(index=False, name=None))
 
 
-def _are_counts(names: pd.Series) -> np.ndarray:
-    """Shares are left to the counts from which they follow."""
-    counted = {name: (one := described(name)).counts_patients and one.unit != "share" for name in names.unique()}
-    return names.map(counted).to_numpy(bool)
-
-
 class Mask:
     """`spared` are facilities whose count is not to be masked merely to cover another's, such as those that close."""
 
-    def __init__(self, market: Market, threshold: float | None, spared: Iterable[str] = ()) -> None:
+    def __init__(
+        self, market: Market, threshold: float | None, spared: Iterable[str] = (), fits: Mapping[str, Fit] | None = None
+    ) -> None:
         self.market = market
         self.threshold = threshold
         self.spared = set(spared)
+        self.profiles = {name: fit.profile for name, fit in (fits or {}).items()}
+
+    def _flags(self, table: pd.DataFrame, column: str, test: Callable[[Quantity], bool]) -> np.ndarray:
+        """For each row, a test of what the name in a column means under the row's model."""
+        describe = metric_quantity if column == "metric" else fit_quantity
+        keys = pd.MultiIndex.from_frame(table[["model", column]])
+        distinct = keys.unique()
+        flags = [test(describe(name, self.profiles.get(model))) for model, name in distinct]
+        return np.array(flags, dtype=bool)[distinct.get_indexer(keys)]
+
+    def _are_counts(self, table: pd.DataFrame, column: str) -> np.ndarray:
+        """For each row, whether it is a number of patients. Shares are left to the counts from which they follow."""
+        return self._flags(table, column, lambda quantity: quantity.counts_patients and quantity.unit != "share")
 
     def is_small(self, counts: np.ndarray | pd.Series) -> np.ndarray:
         values = np.asarray(counts, dtype=float)
@@ -78,7 +88,7 @@ class Mask:
         return re.sub(_PEOPLE, masked, sentence) if self.threshold else sentence
 
     def _cover(self, counts: pd.Series, hidden: np.ndarray, groups: list[pd.Series]) -> np.ndarray:
-        """In each group whose hidden counts add up to a small one, which its total gives away: the next smallest."""
+        """In each group whose hidden counts add up to a small one, which its total reveals: the next smallest."""
         exposed = self.is_small(counts.where(hidden, 0).groupby(groups).transform("sum"))
         candidates = counts.where(exposed & ~hidden & (counts > 1e-9))
         return (candidates.groupby(groups).rank(method="first") == 1).to_numpy()
@@ -98,7 +108,7 @@ class Mask:
 
     @functools.cached_property
     def _covering(self) -> Keys:
-        """The facilities whose volumes are masked only so that the total does not give a small one's away."""
+        """The facilities whose volumes are masked only so that the total does not reveal a small one's."""
         volumes = self._volumes
         small = self.is_small(volumes["count"])
         counts = volumes["count"].where(small | ~volumes["facility"].isin(self.spared), 0)
@@ -113,7 +123,7 @@ class Mask:
         return set(counts.index[self.is_small(counts)])
 
     def tables(self, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        """The tables as they may be shared. They are masked together, since one can give back another's count."""
+        """The tables as they may be shared. They are masked together, since one can reveal another's count."""
         if not self.threshold:
             return dict(tables)
         whole = {
@@ -130,7 +140,7 @@ class Mask:
             if name in ("facilities", "risk"):
                 hidden |= _among(table, ["model", "segment", "facility"], few_events)
             outcomes = _among(table, _CASE, revealing) & (name != "solvers")
-            outcomes |= self._give_back_stranded(name, table, stranded, covering)
+            outcomes |= self._reveal_stranded(name, table, stranded, covering)
             masked[name] = _blanked(table, hidden, outcomes)
         return masked
 
@@ -147,18 +157,18 @@ class Mask:
             hidden |= _listed(table, column, self.facilities)
         covering = _listed(table, "facility", self._covering)
         if name in _OF_SCENARIOS:
-            counted = table["metric"].map(functools.cache(lambda metric: described(metric).counts_patients))
-            return hidden | (covering & counted.to_numpy(bool)) | self._small_in_a_scenario(name, table)
+            counted = self._flags(table, "metric", lambda quantity: quantity.counts_patients)
+            return hidden | (covering & counted) | self._small_in_a_scenario(name, table)
         if name == "facilities":
-            counted = _are_counts(table["quantity"]) | table["quantity"].str.contains("^observed|volume")
-            return hidden | (covering & counted.to_numpy(bool))
+            named_so = table["quantity"].str.contains("^observed|volume").to_numpy(bool)
+            return hidden | (covering & (self._are_counts(table, "quantity") | named_so))
         if name == "diagnostics":
-            counted = _are_counts(table["name"]) | table["name"].str.contains("patients|events")
-            return counted.to_numpy(bool) & self.is_small(table["value"])
+            named_so = table["name"].str.contains("patients|events").to_numpy(bool)
+            return (self._are_counts(table, "name") | named_so) & self.is_small(table["value"])
         return hidden | (covering & bool(observed))
 
     def _small_in_a_scenario(self, name: str, table: pd.DataFrame) -> np.ndarray:
-        counts = _are_counts(table["metric"])
+        counts = self._are_counts(table, "metric")
         small_baseline = counts & self.is_small(table["baseline"])
         hidden = small_baseline | (counts & self.is_small(table["value"]))
         if name not in ("areas", "groups"):
@@ -185,12 +195,12 @@ class Mask:
         case = [volumes[key] for key in _CASE]
         closed = volumes["baseline"].where(is_masked & closes, 0).groupby(case).transform("sum")
         staying = volumes["baseline"].where(is_masked & ~closes, 0).groupby(case).transform("sum")
-        gives_back = self.is_small(closed) | ((closed > 0) & self.is_small(staying)) | (is_masked & is_copy)
+        reveals = self.is_small(closed) | ((closed > 0) & self.is_small(staying)) | (is_masked & is_copy)
         displaced = scenarios[(scenarios["metric"] == "displaced") & self.is_small(scenarios["value"])]
-        return _keys(volumes[gives_back], _CASE) | _keys(displaced, _CASE)
+        return _keys(volumes[reveals], _CASE) | _keys(displaced, _CASE)
 
     def _with_few_events(self, facilities: pd.DataFrame | None) -> Keys:
-        """With few events at a facility, its expected events, their ratio and its risk give the number back."""
+        """With few events at a facility, its expected events, their ratio and its risk reveal the number."""
         if facilities is None:
             return set()
         quantity = facilities["quantity"]
@@ -206,7 +216,7 @@ class Mask:
         gains = gains[(gains["facility"] != "") & (gains["change"] >= self.threshold)]
         return cases, _keys(gains.sort_values("change").drop_duplicates(_CASE), [*_CASE, "facility"])
 
-    def _give_back_stranded(self, name: str, table: pd.DataFrame, cases: Keys, covering: Keys) -> np.ndarray:
+    def _reveal_stranded(self, name: str, table: pd.DataFrame, cases: Keys, covering: Keys) -> np.ndarray:
         concerned = _among(table, _CASE, cases)
         if name == "diversions":
             cover = _among(table, [*_CASE, "target"], covering) | (table["level"] == "system")

@@ -40,7 +40,7 @@ class Results:
     def mask(self) -> Mask:
         volumes = [effect.tables["scenarios"].query("metric == 'volume'") for effect in self.effects.values()]
         closed = {facility for rows in volumes for facility in rows["facility"][rows["value"] == 0]}
-        return Mask(self.market, self.study.settings.suppress_below, spared=closed)
+        return Mask(self.market, self.study.settings.suppress_below, closed, self.fits)
 
     def scenario_messages(self, name: str) -> list[Message]:
         """A model that cannot answer is a failure only where the scenario named it."""

@@ -215,7 +215,9 @@ def _in_order(models: dict[str, Estimator]) -> dict[str, Estimator]:
     try:
         graphlib.TopologicalSorter({name: model.upstream().values() for name, model in models.items()}).prepare()
     except graphlib.CycleError as error:
-        raise InputError(f"The models use each other in a circle: {' → '.join(error.args[1])}. Break it.") from None
+        raise InputError(
+            f"The models depend on each other in a cycle: {' → '.join(error.args[1])}. Break it."
+        ) from None
     ordered: dict[str, Estimator] = {}
 
     def visit(name: str) -> None:

@@ -128,5 +128,7 @@ def _in_format(label: str, date_format: str) -> Span:
     try:
         day = datetime.datetime.strptime(label, date_format).date()
     except ValueError:
-        raise InputError(f"the date '{label}' is not in the date_format '{date_format}'. Mend one of them.") from None
+        raise InputError(
+            f"the date '{label}' is not in the date_format '{date_format}'. Correct the date or the format."
+        ) from None
     return Span(day, day + datetime.timedelta(days=1))

@@ -47,7 +47,7 @@ def _read(read: Callable[..., Any], request: ReadRequest) -> pd.DataFrame:
             raise
         if request.options.encoding:
             raise InputError(
-                f"{request.path.name} cannot be read as {request.options.encoding}. Mend encoding."
+                f"{request.path.name} cannot be read as {request.options.encoding}. Correct `encoding`."
             ) from None
         frame, meta = attempt("WINDOWS-1252")
         findings.notes.append(

@@ -91,7 +91,7 @@ def _as_facility(value: Any) -> Any:
         return Facility(**value)
     if isinstance(value, Facility | str | int):
         return as_id(value)
-    raise InputError("give a new facility's id and traits in { }, or the id of one that is not active.")
+    raise InputError("give a new facility's id and characteristics in { }, or the id of one that is not active.")
 
 
 class Open(Change):
@@ -107,7 +107,8 @@ class Open(Change):
 
     name = "open"
     facility: Annotated[Any, AfterValidator(_as_facility)]
-    """A new Facility (in a study, a table of its id, place and traits), or the id of one that is not active."""
+    """A new Facility (in a study, a table of its id, place and characteristics), or the id of one that is not active.
+    """
 
     if TYPE_CHECKING:
 
@@ -148,7 +149,7 @@ class Open(Change):
 
 
 class Clone(_Listed):
-    """Open a copy of each facility, at its place and with its effects. The copy of H02 is "H02 (copy)".
+    """Open a copy of each facility, at its place and with its fixed effects. The copy of H02 is "H02 (copy)".
 
     Examples
     --------

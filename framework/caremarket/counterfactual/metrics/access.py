@@ -25,7 +25,7 @@ _WITHIN: Memo[tuple[Choices, reach.Reach | None]] = Memo()
 
 
 def beyond(contrast: Contrast, km: str) -> Iterator[Measure]:
-    """The share of the treated who travel further than `km`, and that of residents with no facility within it."""
+    """The share of admitted patients who travel further than `km`, and that of residents with no facility within it."""
     if not contrast.before.market.has_distances:
         raise CannotAnswer("the market has no distances")
     before = tally.over_treated(contrast.before, contrast.before.values("distance") > float(km), mean=True)

@@ -36,7 +36,7 @@ def _no_derivative(variable: str) -> CannotAnswer:
 
 
 def marginal_surplus(state: State, variable: str) -> float:
-    """The surplus that a treated patient gains, on average, from one more unit of a variable at every facility."""
+    """The surplus that an admitted patient gains, on average, from one more unit of a variable at every facility."""
     _require_slope(state, variable)
     up, down, width = state.choices.nudged(variable, relative=False)
     high, low = (replace(state, choices=moved).prediction.surplus for moved in (up, down))

@@ -21,7 +21,7 @@ def _means(contrast: Contrast, variable: str) -> tuple[Tally, Tally]:
 
 
 def mean_distance(contrast: Contrast) -> Iterator[Measure]:
-    """The mean trip of those treated."""
+    """The mean travel distance of those treated."""
     if contrast.before.market.has_distances:
         trips = _means(contrast, "distance")
         yield from tally.tallied("mean_distance", contrast, *trips)
@@ -29,9 +29,11 @@ def mean_distance(contrast: Contrast) -> Iterator[Measure]:
 
 
 def mean(contrast: Contrast, variable: str) -> Iterator[Measure]:
-    """The mean of a trait of the facilities that patients use."""
+    """The mean of a characteristic of the facilities that patients use."""
     market = contrast.before.market
     unseen = market.expand([variable]) - market.expand(contrast.before.demand.variables())
     if market.level(variable) == "row" or any(market.table_of(name) == "patients" for name in unseen):
-        raise CannotAnswer(f"'{variable}' describes patients, and the metric takes a trait of facilities or pairs")
+        raise CannotAnswer(
+            f"'{variable}' describes patients, and the metric takes a characteristic of facilities or pairs"
+        )
     yield from tally.tallied(f"mean({variable})", contrast, *_means(contrast, variable))

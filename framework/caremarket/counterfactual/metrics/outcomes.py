@@ -1,6 +1,6 @@
 """Adverse outcomes under each Quality model, and the part of their change that is not from turning people away.
 
-`adverse_outcomes` counts all who are treated, so it falls when fewer are. `reallocation_outcomes` follows the people
+`adverse_outcomes` counts all admitted patients, so it falls when fewer are. `reallocation_outcomes` follows the people
 who are treated both before and after. Within a row, those who leave care come from the facilities that lose patients,
 in proportion to the losses, and those who come into care go to the gainers likewise. That is exact for one closure,
 one opening or one facility's improvement.

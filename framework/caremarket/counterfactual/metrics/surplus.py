@@ -18,7 +18,7 @@ _COST_AT_ESTIMATES: Memo[float] = Memo()
 
 
 def surplus(contrast: Contrast) -> Iterator[Measure]:
-    """The change in patients' surplus, in utility and in km of travel. Its level has no meaning, so its baseline is 0.
+    """The change in consumer surplus, in utility and in km of travel. Its level has no meaning, so its baseline is 0.
 
     It is summed over the patients after the scenario, so more patients are by themselves no gain.
     """
@@ -44,7 +44,7 @@ def surplus(contrast: Contrast) -> Iterator[Measure]:
 
 
 def _cost_of_a_km(contrast: Contrast) -> float:
-    """What one more km on every trip costs a treated patient at the baseline, in utility."""
+    """What one more km on every trip costs an admitted patient at the baseline, in utility."""
     try:
         cost = -marginal_surplus(contrast.before, "distance")
     except CannotAnswer:

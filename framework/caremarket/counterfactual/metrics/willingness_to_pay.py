@@ -52,7 +52,7 @@ def _wtp_rows(name: str, arguments: list[str], contrast: Contrast, value: _Merge
 
 
 def wtp(contrast: Contrast, weight: str | None = None) -> Iterator[Measure]:
-    """Willingness to pay for the parties to each merger, apart and together, before facilities answer the merger.
+    """Willingness to pay for the parties to each merger, apart and together, before facilities respond to the merger.
 
     With a `weight`, such as the DRG's, each admission counts for that much.
     """

@@ -15,6 +15,7 @@ from caremarket.counterfactual.states.edit import Edit
 from caremarket.counterfactual.states.groups import Grouping
 from caremarket.counterfactual.states.state import State
 from caremarket.data.reach import find_pairs
+from caremarket.estimation.estimator import Profile
 from caremarket.numerics.memo import Memo
 
 _PAIRS_AFTER: Memo[tuple[np.ndarray, np.ndarray]] = Memo()
@@ -34,6 +35,7 @@ class Setting:
     unmerged: Callable[[], State] | None = None
     is_part: bool = False
     """Whether the states hold only the rows that the scenario touches."""
+    profile: Profile | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Contrast:
     mergers
         For each owner that the scenario's mergers leave, its parties' facilities as masks of the market after.
     ownership_only
-        Whether the scenario only merges, so that `after` differs from `before` only by how facilities answer.
+        Whether the scenario only merges, so that `after` differs from `before` only by how facilities respond.
     qualities
         The Quality models of the scenario, by name.
     notes

@@ -47,7 +47,7 @@ class State:
 
     @property
     def market(self) -> Market:
-        """The market, with any traits that facilities changed."""
+        """The market, with any characteristics that facilities changed."""
         return self.choices.market
 
     @cached_property
@@ -111,7 +111,9 @@ class State:
         return _REMOVALS.get(self, remove, np.asarray(facilities).tobytes())
 
     def willingness_to_pay(self, facilities: np.ndarray) -> np.ndarray:
-        """For each row, the surplus lost without the facilities in a mask; infinite where it has no other option."""
+        """For each row, the consumer surplus lost without the facilities in a mask; infinite where it has no other
+        option.
+        """
         full = self.prediction.surplus
         rest = self.without(facilities[: self.choices.n_facilities]).prediction.surplus
         return np.subtract(full, rest, out=np.zeros(len(full)), where=np.isfinite(full))
