@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -38,14 +39,47 @@ def missing(names, text=MANUAL):
     return [name for name in names if not re.search(rf"`(cm\.|\[)?{re.escape(name)}[`(\]]", text)]
 
 
+END_OF_SAMPLE = "-- end of sample --"
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+
+
+def shown_outputs(page):
+    """For each Python sample, the text block that follows it at once, or None."""
+    found = re.finditer(r"```python\n.*?```\n(?:\n```text\n(.*?)```)?", PAGES[page], re.DOTALL)
+    return [match[1] for match in found]
+
+
+def assert_same_output(printed, shown):
+    """The words must agree. A number may differ by one in its last digit, as rounding does between machines."""
+    assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split(), printed
+    for actual, expected in zip(re.findall(NUMBER, printed), re.findall(NUMBER, shown), strict=True):
+        actual, expected = (Decimal(text.replace(",", "")) for text in (actual, expected))
+        assert abs(actual - expected) <= Decimal(1).scaleb(expected.as_tuple().exponent), printed
+
+
+def test_an_outdated_output_is_noticed():
+    assert_same_output("volume  1,204.51", "volume 1,204.50")
+    for outdated in ("volume 1,204.48", "share 1,204.51", "volume"):
+        with pytest.raises(AssertionError):
+            assert_same_output("volume 1,204.51", outdated)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_samples_run(page, tmp_path):
-    code = "\n".join(blocks(page, "python"))
+def test_python_samples_run_and_print_what_the_manual_shows(page, tmp_path):
+    code = "".join(f"{block}\nprint({END_OF_SAMPLE!r})\n" for block in blocks(page, "python"))
     (tmp_path / "sample.py").write_text(code, encoding="utf-8")
-    command = ["-m", "pytest", "-q", "sample.py"] if "def test_" in code else ["sample.py"]
+    command = ["-m", "pytest", "-q", "-s", "sample.py"] if "def test_" in code else ["sample.py"]
     done = subprocess.run([sys.executable, *command], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    for printed, shown in zip(done.stdout.split(END_OF_SAMPLE)[:-1], shown_outputs(page), strict=True):
+        if shown is not None:
+            assert_same_output(printed, shown)
+
+
+def test_every_printed_output_follows_its_sample():
+    for page in PAGES:
+        assert len(blocks(page, "text")) == sum(shown is not None for shown in shown_outputs(page)), page.name
 
 
 @pytest.mark.slow

@@ -105,6 +105,18 @@ def test_only_a_tryfirst_hook_takes_over_a_built_in_name(tmp_path, order, is_bui
     assert any("'logit'" in problem for problem in registry().problems) == ("trylast" not in order)
 
 
+def test_a_hook_wrapper_can_filter_what_the_others_list(tmp_path):
+    lines = [
+        "import caremarket as cm",
+        "@cm.hookimpl(wrapper=True)",
+        "def caremarket_metrics():",
+        "    return [[metric for metric in metrics if metric.name != 'loci'] for metrics in (yield)]",
+    ]
+    (tmp_path / "filtering.py").write_text("\n".join(lines))
+    registry().add(tmp_path / "filtering.py")
+    assert "hhi" in registry().items("metrics") and "loci" not in registry().items("metrics")
+
+
 FROM_A_LOGIT = 'cm.fit("logit", market, utility="{}")'
 
 

@@ -59,9 +59,7 @@ def test_without_intervals_no_models_are_said_to_differ():
 def test_a_plugins_headline_reaches_the_brief_with_its_model(fits, tmp_path):
     prices = cm.fit("bargaining", MARKET, demand=fits["good"], margin=0.4)
     effect = cm.simulate(MARKET, cm.Merge("S1", "S2"), {"good": fits["good"], "prices": prices}, draws=5)
-    said = re.search(
-        r"The merging parties' prices: \+([\d.]+)% \(under “prices”\)", first_screen_of(tmp_path, fits, effect)
-    )
+    said = re.search(r"merging parties[^:.]*: up ([\d.]+)% \(under “prices”\)", first_screen_of(tmp_path, fits, effect))
     assert float(said[1]) == pytest.approx(metric(effect, "parties_price_percent")[""], rel=0.05)
 
 
