@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.blp.options import BLPOptions, MicroMoment, ShareOptions, TwoSampleOptions
+from caremarket_plugins.blp.estimator import BLPOptions, MicroMoment, ShareOptions, TwoSampleOptions
 
 __all__ = ["BLP", "MicroMoment", "ShareOptions", "TwoSample", "caremarket_estimators"]
 
@@ -14,7 +14,7 @@ class BLP(BLPOptions):
     name = "blp"
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.blp.aggregate import fit_blp
+        from caremarket_plugins.blp.fitting import fit_blp
 
         return fit_blp(self, market)
 
@@ -25,7 +25,7 @@ class TwoSample(TwoSampleOptions):
     name = "two_sample"
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.blp.two_sample import fit_two_sample
+        from caremarket_plugins.blp.two_sample_fitting import fit_two_sample
 
         return fit_two_sample(self, market)
 

@@ -17,9 +17,9 @@ import caremarket as cm
 from caremarket.numerics import parallel_map
 from caremarket_adapters.pyblp import Evaluation
 from caremarket_plugins.blp.gmm import Minimum, Search
-from caremarket_plugins.blp.kernel import KernelProblem
-from caremarket_plugins.blp.moments import Match
-from caremarket_plugins.blp.options import TwoSampleOptions
+from caremarket_plugins.blp.share_inversion import KernelProblem
+from caremarket_plugins.blp.admission_moments import Match
+from caremarket_plugins.blp.estimator import TwoSampleOptions
 
 
 class Bootstrap(NamedTuple):

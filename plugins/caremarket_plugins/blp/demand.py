@@ -17,7 +17,7 @@ import pandas as pd
 import caremarket as cm
 from caremarket.choice import LogitDemand, Utility
 from caremarket.numerics import Memo, require_memory
-from caremarket_plugins.blp.population import Totals, people_at_risk
+from caremarket_plugins.blp.market_size import Totals, people_at_risk
 
 _LARGE = 2_000_000  # pairs
 

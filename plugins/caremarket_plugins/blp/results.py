@@ -16,8 +16,8 @@ from caremarket.choice import dispersion_between_areas, distance_warnings
 from caremarket.numerics import memory_limit, normal_draws, require_memory
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, memory_needed
 from caremarket_plugins.blp.gmm import Errors, Minimum, require_inverted
-from caremarket_plugins.blp.kernel import KernelProblem
-from caremarket_plugins.blp.options import ShareOptions
+from caremarket_plugins.blp.share_inversion import KernelProblem
+from caremarket_plugins.blp.estimator import ShareOptions
 from caremarket_plugins.blp.specification import bounds, demand_at, with_draws
 
 _PYBLP_BYTES = 1.5 * 2**30

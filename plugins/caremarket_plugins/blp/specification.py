@@ -17,8 +17,8 @@ from caremarket.choice import Tastes
 from caremarket.numerics import normal_nodes
 from caremarket_adapters.pyblp import Evaluation, ShareModel
 from caremarket_plugins.blp.demand import LeanUtility, NestedShareDemand, ShareDemand
-from caremarket_plugins.blp.options import ShareOptions
-from caremarket_plugins.blp.population import Totals, people_at_risk
+from caremarket_plugins.blp.estimator import ShareOptions
+from caremarket_plugins.blp.market_size import Totals, people_at_risk
 
 LARGEST_NESTING = 0.95
 _MODERATE_NESTING = 0.3

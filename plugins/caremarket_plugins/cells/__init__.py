@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.cells.options import CellOptions
+from caremarket_plugins.cells.estimator import CellOptions
 
 
 class Cells(CellOptions):
@@ -13,7 +13,7 @@ class Cells(CellOptions):
     offers = ("Demand",)
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.cells.estimation import fit_cells
+        from caremarket_plugins.cells.fitting import fit_cells
 
         return fit_cells(self, market)
 

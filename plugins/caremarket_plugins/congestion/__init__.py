@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import caremarket as cm
-from caremarket_plugins.congestion.options import CongestionOptions
+from caremarket_plugins.congestion.estimator import CongestionOptions
 
 
 class Congestion(CongestionOptions):
@@ -16,13 +16,13 @@ class Congestion(CongestionOptions):
     offers = ("Demand",)
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.congestion.estimation import fit_congestion
+        from caremarket_plugins.congestion.fitting import fit_congestion
 
         return fit_congestion(self.with_cluster_routed(market), market)
 
 
 def _equilibrium_shares(results: Any) -> cm.Section | None:
-    from caremarket_plugins.congestion.figure import shares_section
+    from caremarket_plugins.congestion.report import shares_section
 
     return shares_section(results)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.habit.options import HabitOptions
+from caremarket_plugins.habit.estimator import HabitOptions
 
 
 class Habit(HabitOptions):
@@ -13,7 +13,7 @@ class Habit(HabitOptions):
     offers = ("Demand",)
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.habit.estimation import fit_habit
+        from caremarket_plugins.habit.fitting import fit_habit
 
         return fit_habit(self, market)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import caremarket as cm
 from caremarket import choice
-from caremarket_plugins.logit.options import LogitSettings
+from caremarket_plugins.logit.estimator import LogitSettings
 
 
 class Logit(LogitSettings):

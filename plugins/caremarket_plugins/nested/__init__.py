@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import caremarket as cm
-from caremarket_plugins.nested.options import NestedOptions, potential_demand
+from caremarket_plugins.nested.estimator import NestedOptions, potential_demand
 
 __all__ = ["NestedAkm", "potential_demand"]
 
@@ -18,21 +18,21 @@ class NestedAkm(NestedOptions):
     offers = ("Demand",)
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.nested.estimation import fit_nested
+        from caremarket_plugins.nested.fitting import fit_nested
 
         return fit_nested(self, market)
 
 
 def potential_demand_curve(results: Any) -> cm.Section | None:
     """The report's picture of the criterion that chose potential demand."""
-    from caremarket_plugins.nested.sections import potential_demand_section
+    from caremarket_plugins.nested.report import potential_demand_section
 
     return potential_demand_section(results)
 
 
 def nested_substitution(results: Any) -> cm.Section | None:
     """The report's tables of the nested logit's semi-elasticities and first stage."""
-    from caremarket_plugins.nested.sections import substitution_section
+    from caremarket_plugins.nested.report import substitution_section
 
     return substitution_section(results)
 

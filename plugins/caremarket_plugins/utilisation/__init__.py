@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.utilisation.options import UtilisationOptions
+from caremarket_plugins.utilisation.estimator import UtilisationOptions
 
 
 class Utilisation(UtilisationOptions):
@@ -13,7 +13,7 @@ class Utilisation(UtilisationOptions):
     offers = ("Demand",)
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.utilisation.estimation import fit_utilisation
+        from caremarket_plugins.utilisation.fitting import fit_utilisation
 
         return fit_utilisation(self, market)
 

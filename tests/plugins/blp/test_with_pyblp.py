@@ -11,9 +11,9 @@ from caremarket.testing import simulate_market
 from caremarket_adapters.pyblp import ShareProblem
 from caremarket_plugins.blp import BLP
 from caremarket_plugins.blp.gmm import evaluate
-from caremarket_plugins.blp.kernel import KernelProblem
+from caremarket_plugins.blp.share_inversion import KernelProblem
 from caremarket_plugins.blp.specification import build_model, first_guess, units
-from caremarket_plugins.blp.survey import stated_moments
+from caremarket_plugins.blp.survey_moments import stated_moments
 
 
 @pytest.fixture(scope="module")

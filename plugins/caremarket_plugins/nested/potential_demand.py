@@ -21,7 +21,7 @@ from caremarket.numerics import Absorber
 from caremarket_adapters.linearmodels import regress
 from caremarket_plugins.nested.graph import Graph, Within, adder
 from caremarket_plugins.nested.instruments import rival_instruments
-from caremarket_plugins.nested.regression import IN_NEST, columns, usable
+from caremarket_plugins.nested.within_regression import IN_NEST, columns, usable
 
 _GRID = np.logspace(-4, 0, 49)
 

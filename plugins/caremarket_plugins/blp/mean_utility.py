@@ -15,7 +15,7 @@ from scipy import linalg
 import caremarket as cm
 from caremarket.numerics import Absorber, Clusters, check_rank
 from caremarket_adapters.pyblp import Evaluation, LinearModel
-from caremarket_plugins.blp.options import BLPOptions
+from caremarket_plugins.blp.estimator import BLPOptions
 
 
 @dataclass(frozen=True)

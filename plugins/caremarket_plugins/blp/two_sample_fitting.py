@@ -24,9 +24,9 @@ from caremarket_adapters.pyblp import Evaluation, MicroMoments, Objective, Share
 from caremarket_plugins.blp import results
 from caremarket_plugins.blp.bootstrap import bootstrap
 from caremarket_plugins.blp.gmm import Minimum, Problem, Search, evaluate, on_one_blas_thread, require_inverted
-from caremarket_plugins.blp.kernel import KernelProblem
-from caremarket_plugins.blp.moments import Match, PlainLogit, automatic_moments, informative, moment_covariance
-from caremarket_plugins.blp.options import TwoSampleOptions
+from caremarket_plugins.blp.share_inversion import KernelProblem
+from caremarket_plugins.blp.admission_moments import Match, PlainLogit, automatic_moments, informative, moment_covariance
+from caremarket_plugins.blp.estimator import TwoSampleOptions
 from caremarket_plugins.blp.specification import build_model, first_guess, starting_point, units, without_tastes
 from caremarket_plugins.blp.subsample import subsample
 

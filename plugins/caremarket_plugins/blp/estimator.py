@@ -66,7 +66,7 @@ class ShareOptions(SecondStage):
         return super().variables().union(*tastes)
 
     def check(self, market: cm.Market) -> None:
-        from caremarket_plugins.blp.population import check_population
+        from caremarket_plugins.blp.market_size import check_population
 
         check_population(market, self.totals)
         super().check(market)

@@ -9,7 +9,7 @@ import pandas as pd
 
 import caremarket as cm
 from caremarket_plugins.cells.demand import CellDemand, group_keys
-from caremarket_plugins.cells.options import CellOptions
+from caremarket_plugins.cells.estimator import CellOptions
 
 
 class _Grouping(NamedTuple):

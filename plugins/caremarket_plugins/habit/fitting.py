@@ -12,7 +12,7 @@ from caremarket.choice import LogitDemand, fit_logit
 from caremarket_plugins.habit.calibration import matching_shares, matching_volumes
 from caremarket_plugins.habit.demand import HabitDemand, Habits
 from caremarket_plugins.habit.flows import Flows, Neighbours, Tabulated, positions, tabulate
-from caremarket_plugins.habit.options import HabitOptions
+from caremarket_plugins.habit.estimator import HabitOptions
 from caremarket_plugins.habit.shrinkage import Evidence, Posterior, Settings, learn, posterior
 
 

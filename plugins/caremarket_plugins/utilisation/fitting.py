@@ -16,7 +16,7 @@ import caremarket as cm
 from caremarket.numerics import DRAWS, Clusters, maximise_newton
 from caremarket_plugins.utilisation.access import Changes, changes_in_access
 from caremarket_plugins.utilisation.demand import UtilisationDemand
-from caremarket_plugins.utilisation.options import UtilisationOptions
+from caremarket_plugins.utilisation.estimator import UtilisationOptions
 
 _LARGE_AREA = 50.0  # admissions; beyond this, an area's drifting need outweighs chance, and it gains little weight
 _VAGUE = 0.25  # a standard error with which the interval spans all of 0 to 1

@@ -13,15 +13,15 @@ from scipy import special
 import caremarket as cm
 from caremarket.choice import ChoiceProblem, Utility, distance_warnings
 from caremarket_plugins.nested import checks
-from caremarket_plugins.nested.across import Structure, structure
+from caremarket_plugins.nested.across_areas import Structure, structure
 from caremarket_plugins.nested.demand import NestedDemand
 from caremarket_plugins.nested.flows import NestedFlows, ObservedCounts, area_keys
 from caremarket_plugins.nested.graph import Graph, Within
-from caremarket_plugins.nested.likelihood import within_by_likelihood
-from caremarket_plugins.nested.options import NestedOptions, potential_demand
-from caremarket_plugins.nested.potential import Potential, estimate_potential, fixed_potential
-from caremarket_plugins.nested.regression import regress_within, within_by_regression
-from caremarket_plugins.nested.substitution import semi_elasticities
+from caremarket_plugins.nested.within_likelihood import within_by_likelihood
+from caremarket_plugins.nested.estimator import NestedOptions, potential_demand
+from caremarket_plugins.nested.potential_demand import Potential, estimate_potential, fixed_potential
+from caremarket_plugins.nested.within_regression import regress_within, within_by_regression
+from caremarket_plugins.nested.semi_elasticities import semi_elasticities
 
 
 class _Problem:

@@ -18,7 +18,7 @@ import caremarket as cm
 from caremarket.numerics import Absorber, normal_draws
 from caremarket_adapters.linearmodels import Regression, regress
 from caremarket_plugins.nested.graph import Graph, Within, adder
-from caremarket_plugins.nested.regression import cluster_influence
+from caremarket_plugins.nested.within_regression import cluster_influence
 
 _EDGE = 1e-9  # the share that stands for none, in an area where nobody or everybody was admitted
 

@@ -21,12 +21,12 @@ from caremarket.numerics import Absorber, normal_draws
 from caremarket_adapters.pyblp import Evaluation, LinearModel, Objective, ShareModel, ShareProblem, memory_needed
 from caremarket_plugins.blp import results
 from caremarket_plugins.blp.gmm import Minimum, Search, evaluate, on_one_blas_thread
-from caremarket_plugins.blp.kernel import KernelProblem
-from caremarket_plugins.blp.linear import LinearPart
-from caremarket_plugins.blp.options import BLPOptions
+from caremarket_plugins.blp.share_inversion import KernelProblem
+from caremarket_plugins.blp.mean_utility import LinearPart
+from caremarket_plugins.blp.estimator import BLPOptions
 from caremarket_plugins.blp.specification import build_model, first_guess, starting_point, units
 from caremarket_plugins.blp.subsample import subsample
-from caremarket_plugins.blp.survey import stated_moments, survey_covariance
+from caremarket_plugins.blp.survey_moments import stated_moments, survey_covariance
 
 _REMEDY = "Add instruments or micro_moments that bear on it, or remove the term."
 _SHARES_KNOWN = (

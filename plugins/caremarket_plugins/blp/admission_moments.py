@@ -21,7 +21,7 @@ import caremarket as cm
 from caremarket.numerics import Memo, require_memory
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, Objective, ShareModel
 from caremarket_plugins.blp.derivatives import volume_changes
-from caremarket_plugins.blp.kernel import KernelProblem
+from caremarket_plugins.blp.share_inversion import KernelProblem
 from caremarket_plugins.blp.specification import demand_at, without_tastes
 from caremarket_plugins.blp.subsample import nearest
 

@@ -13,7 +13,7 @@ import numpy as np
 import caremarket as cm
 from caremarket.numerics import Memo, check_rank
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel
-from caremarket_plugins.blp.options import BLPOptions, MicroMoment
+from caremarket_plugins.blp.estimator import BLPOptions, MicroMoment
 from caremarket_plugins.blp.specification import demand_at
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import caremarket as cm
 from caremarket_plugins.nested.graph import Graph
-from caremarket_plugins.nested.options import NestedOptions
+from caremarket_plugins.nested.estimator import NestedOptions
 
 FEW = 5  # patients in a flow, and areas that a facility shares
 

@@ -14,8 +14,8 @@ import numpy as np
 import caremarket as cm
 from caremarket.choice import LogitDemand, LogitOptions, fit_logit
 from caremarket_plugins.congestion.demand import CongestedDemand, patients_in_period
-from caremarket_plugins.congestion.options import CongestionOptions
-from caremarket_plugins.congestion.shares import equilibrium_shares
+from caremarket_plugins.congestion.estimator import CongestionOptions
+from caremarket_plugins.congestion.equilibrium_shares import equilibrium_shares
 
 
 def fit_congestion(options: CongestionOptions, market: cm.Market) -> cm.Fit:
