@@ -8,8 +8,8 @@ in a variance at zero, where their derivative in σ vanishes. Given θ, δ is wh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -60,11 +60,6 @@ class ShareModel:
         tastes = ["outside" if terms[k] == ("outside", "Intercept") else terms[k][1] for k in self.random]
         nesting = [("nesting", self.nests)] if self.nests else []
         return [*(terms[k] for k in self.means), *(("random_sd", name) for name in tastes), *nesting]
-
-    def named(self, parameters: np.ndarray) -> str:
-        """The parameters in a mask, as text for a message."""
-        labels = zip(self.labels, parameters, strict=True)
-        return cm.listing(f"'{term}' ({block})" for (block, term), chosen in labels if chosen)
 
     @property
     def variances(self) -> slice:
@@ -142,22 +137,12 @@ class MicroMoments:
     among: np.ndarray
     outside_base: Callable[[cm.Choices], np.ndarray] | None = None
 
-    def select(self, kept: Sequence[int]) -> MicroMoments:
-        """Some of the moments."""
-        at = np.array(kept, dtype=int)
-        names = tuple(self.names[m] for m in kept)
-        return replace(self, names=names, first=self.first[at], second=self.second[at], among=self.among[at])
-
     def products(self, base: np.ndarray) -> np.ndarray:
         """Each moment's values, from columns of b."""
         values = base[self.first]
         for row, column in zip(values, self.second, strict=True):
             row *= base[column]
         return values
-
-    def sums(self, base: np.ndarray, people: np.ndarray) -> np.ndarray:
-        """The moments' numerators and denominators (2 × moments × ...), for each row of `people`."""
-        return np.array([self.products(base) @ people.T, (base @ people.T)[self.among]])
 
     def means(self, choices: cm.Choices, patients: np.ndarray) -> np.ndarray:
         """The moments, given the patients of each pair."""

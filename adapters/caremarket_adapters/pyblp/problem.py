@@ -40,14 +40,6 @@ def _quietly() -> Iterator[None]:
             setattr(pyblp.options, name, value)
 
 
-def memory_needed(model: ShareModel) -> float:
-    """The most bytes that pyblp takes. It pads every period to the widest, and holds several copies of each term."""
-    periods = model.by_period()
-    agents = sum(len(period.rows) for period in periods) * len(model.mass)
-    widest = max(len(period.facilities) for period in periods)
-    return 8.0 * agents * widest * (5 * len(model.labels) + 12)
-
-
 class Objective(NamedTuple):
     """scale · (ξ'ZZ'ξ + (m - targets)' covariance⁻¹ (m - targets)), with Z the linear part's instruments."""
 
@@ -77,12 +69,21 @@ class ShareProblem:
     """
 
     def __init__(self, model: ShareModel, moments: MicroMoments, linear: LinearModel | None = None) -> None:
-        require_memory(memory_needed(model), "pyblp", "Lower draws, or use fewer areas.")
+        require_memory(self.memory_needed(model), "pyblp", "Lower draws, or use fewer areas.")
         self.model = model
         self._moments = moments
         self._linear = linear
         with _quietly():
             self._layout = Layout(model, linear)
+
+    @staticmethod
+    def memory_needed(model: ShareModel) -> float:
+        """An upper bound on the bytes that pyblp needs for a model, known before the problem is built."""
+        periods = model.by_period()
+        agents = sum(len(period.rows) for period in periods) * len(model.mass)
+        widest = max(len(period.facilities) for period in periods)
+        # pyblp pads every period to the widest, and holds several copies of each term.
+        return 8.0 * agents * widest * (5 * len(model.labels) + 12)
 
     def solve(self, theta: np.ndarray, near: Evaluation) -> Evaluation:
         """The model at `theta`, with its derivatives. The inversion starts from what `near` suggests."""

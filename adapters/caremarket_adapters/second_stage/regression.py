@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ from scipy import linalg
 import caremarket as cm
 from caremarket.numerics import Absorber, normal_draws
 from caremarket_adapters.linearmodels import Regression, regress
-from caremarket_adapters.second_stage.options import SecondStage
+
+if TYPE_CHECKING:
+    from caremarket_adapters.second_stage.options import SecondStage
 
 
 class _Columns(NamedTuple):

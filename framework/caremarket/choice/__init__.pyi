@@ -6,6 +6,7 @@ from .linear import LinearDemand as LinearDemand
 from .logits.demand import LogitDemand as LogitDemand
 from .logits.fitting import fit_logit as fit_logit
 from .logits.kernels import logit as logit
+from .logits.nested_kernels import NestedLogit as NestedLogit
 from .logits.nested_likelihood import fit_nested_logit as fit_nested_logit
 from .logits.tastes import Tastes as Tastes
 from .options import ErrorOptions as ErrorOptions

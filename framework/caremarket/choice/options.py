@@ -65,6 +65,11 @@ class LogitOptions(ErrorOptions):
     max_iterations: int = Field(default=100, ge=1, le=1_000_000)
     """The most Newton steps."""
 
+    def features(self) -> frozenset[str]:
+        if self.outside is None:
+            return super().features()
+        return super().features() | {"outside"}
+
     @model_validator(mode="after")
     def _correlation_needs_two_tastes(self) -> Self:
         if self.correlated and len(self.random) < 2:

@@ -21,7 +21,11 @@ from caremarket.market.choices import Choices
 from caremarket.market.market import Market
 from caremarket.numerics.information import Information
 from caremarket.numerics.matrices import check_rank
+from caremarket.numerics.memo import Memo
 from caremarket.numerics.ragged import SparseCross
+
+_CROSS_PRODUCTS: Memo[SparseCross] = Memo()
+_PAIRS_FOR_SCALE = 10_000  # pairs that suffice to gauge the size of a term
 
 
 class Derivatives(NamedTuple):
@@ -124,17 +128,13 @@ class ChoiceProblem:
         if not terms.names and not len(free):
             raise InputError("The model has nothing to estimate. Give utility a term that differs between facilities.")
         problem = ChoiceProblem(choices, terms, group, free, tuple(warnings), tuple(notes))
-        problem._check_rank()
+        _check_rank(problem)
         return problem
 
     @property
     def matrix(self) -> np.ndarray:
         """Pairs × terms."""
         return self.utility.matrix(self.choices)
-
-    @cached_property
-    def _cross(self) -> SparseCross:
-        return SparseCross(self.choices.offsets, self.choices.facility, self.choices.n_facilities)
 
     def information(self, corner: np.ndarray, border: np.ndarray, effects: sparse.csr_array | None) -> Information:
         """The Information of the parameters, from a `border` and `effects` that have a row for every facility."""
@@ -143,39 +143,16 @@ class ChoiceProblem:
         sets = None if self.choices.has_outside else self.group[self.free]
         return Information(corner, border[self.free], sparse.csr_array(effects)[self.free][:, self.free], sets)
 
-    def _logit_derivatives(self, p: np.ndarray, chosen: np.ndarray, weight: np.ndarray) -> Derivatives:
-        """Those of Σ chosen ln p. The effects' block is Σ_i weight_i (diag(p_i) - p_i p_i')."""
-        sums = logit_sums(self.choices, self.matrix, p, chosen, weight, effects=len(self.free) > 0)
-        effects = sparse.diags_array(sums.expected) - self._cross(weight, p, p) if len(self.free) else None
-        gradient = np.concatenate([sums.gradient, (sums.observed - sums.expected)[self.free]])
-        return Derivatives(gradient, self.information(sums.corner, sums.border, effects))
-
     @cached_property
     def at_zero(self) -> Derivatives:
         """The logit's gradient and information where every option is equally likely."""
         choices = self.choices
         p = choices.spread(1 / np.maximum(np.diff(choices.offsets) + choices.has_outside, 1))
-        return self._logit_derivatives(p, choices.chosen, choices.weight)
-
-    def _check_rank(self) -> None:
-        names = self.utility.names
-        information = self.at_zero.information
-        sample = self.matrix[:: max(1, len(self.matrix) // 10_000)]
-        raw = np.mean(sample**2, axis=0) * self.choices.weight.sum()
-        check_rank(information.corner, names, raw * 1e-11, "is constant within every patient's choice set")
-        if len(self.free) and names:
-            why = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
-            check_rank(information.factor().schur, names, 100 * np.diag(information.corner), why)
-
-    def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        K = len(self.utility.names)
-        effects = np.zeros(self.choices.n_facilities)
-        effects[self.free] = parameters[K:]
-        return parameters[:K], effects
+        return logit_derivatives(self, p, choices.chosen, choices.weight)
 
     def index(self, parameters: np.ndarray) -> np.ndarray:
         """Each pair's utility at these parameters."""
-        return linear_index(self.choices, self.matrix, *self._split(parameters))
+        return linear_index(self.choices, self.matrix, *split_parameters(self, parameters))
 
     def as_reported(self, by_free: np.ndarray) -> np.ndarray:
         """From a row for each free effect to one for each effect, centred in its set without an outside option."""
@@ -227,6 +204,44 @@ class ChoiceProblem:
             draws=np.ascontiguousarray(reported[1:]),
             anchored=self.choices.has_outside,
         )
+
+
+def split_parameters(problem: ChoiceProblem, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, and a fixed effect for every facility, which is zero where it is not free."""
+    K = len(problem.utility.names)
+    effects = np.zeros(problem.choices.n_facilities)
+    effects[problem.free] = parameters[K:]
+    return parameters[:K], effects
+
+
+def logit_derivatives(problem: ChoiceProblem, p: np.ndarray, chosen: np.ndarray, weight: np.ndarray) -> Derivatives:
+    """The gradient and information of Σ chosen ln p.
+
+    The fixed effects' block is Σ_i weight_i (diag(p_i) - p_i p_i').
+    """
+    choices = problem.choices
+    has_effects = len(problem.free) > 0
+    sums = logit_sums(choices, problem.matrix, p, chosen, weight, effects=has_effects)
+    effects = None
+    if has_effects:
+        cross = _CROSS_PRODUCTS.get(
+            choices, lambda: SparseCross(choices.offsets, choices.facility, choices.n_facilities)
+        )
+        effects = sparse.diags_array(sums.expected) - cross(weight, p, p)
+    gradient = np.concatenate([sums.gradient, (sums.observed - sums.expected)[problem.free]])
+    return Derivatives(gradient, problem.information(sums.corner, sums.border, effects))
+
+
+def _check_rank(problem: ChoiceProblem) -> None:
+    """Raise an InputError that names any term which is constant, or collinear with the others or the fixed effects."""
+    names = problem.utility.names
+    information = problem.at_zero.information
+    sample = problem.matrix[:: max(1, len(problem.matrix) // _PAIRS_FOR_SCALE)]
+    sum_of_squares = np.mean(sample**2, axis=0) * problem.choices.weight.sum()
+    check_rank(information.corner, names, sum_of_squares * 1e-11, "is constant within every patient's choice set")
+    if len(problem.free) and names:
+        why = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
+        check_rank(information.factor().schur, names, 100 * np.diag(information.corner), why)
 
 
 def _named(market: Market, mask: np.ndarray) -> str:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ import pandas as pd
 import caremarket as cm
 from caremarket.numerics import parallel_map
 from caremarket_adapters.pyblp import Evaluation
+from caremarket_plugins.blp.admission_moments import Match
 from caremarket_plugins.blp.gmm import Minimum, Search
 from caremarket_plugins.blp.share_inversion import KernelProblem
-from caremarket_plugins.blp.admission_moments import Match
-from caremarket_plugins.blp.estimator import TwoSampleOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import TwoSample
 
 
 class Bootstrap(NamedTuple):
@@ -29,9 +31,7 @@ class Bootstrap(NamedTuple):
     failed: int
 
 
-def bootstrap(
-    options: TwoSampleOptions, problem: KernelProblem, search: Search, match: Match, point: Evaluation
-) -> Bootstrap:
+def bootstrap(options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation) -> Bootstrap:
     """Estimate again from `point`, on each of the replications."""
     replicate = functools.partial(_replicate, options, problem, search, match, point)
     found = parallel_map(replicate, range(options.bootstrap), "Bootstrap")
@@ -44,7 +44,7 @@ def bootstrap(
 
 
 def _replicate(
-    options: TwoSampleOptions, problem: KernelProblem, search: Search, match: Match, point: Evaluation, index: int
+    options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation, index: int
 ) -> Minimum:
     model = problem.model
     choices = model.choices
@@ -63,9 +63,8 @@ def _replicate(
     keys = [model.volumes[choices.facility[taken]], *matrix[taken].T.astype(np.float32), *(x[rows] for x in contents)]
     chosen[taken] = weighted(choices.chosen[taken], keys)
     if options.totals is None:
-        resampled = replace(choices, weight=choices.sum_rows(chosen) + weighted(choices.outside, contents) + 1e-12)
-        resampled.cache.update(choices.cache)  # the terms are the same; only the weights differ
-        choices = resampled
+        at_risk = choices.sum_rows(chosen) + weighted(choices.outside, contents)
+        choices = replace(choices, weight=at_risk + 1e-12)
     else:
         total = np.bincount(period, choices.weight)
         stayed = random.gamma(total - np.bincount(period[rows], choices.chosen[taken], len(total)))

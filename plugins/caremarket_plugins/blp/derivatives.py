@@ -168,6 +168,13 @@ def _volumes(model: ShareModel, block: _Block) -> np.ndarray:
     return np.array([np.bincount(facility, values, len(model.volumes)) for values in block.patients[1:]]).T
 
 
+def _moment_sums(moments: MicroMoments, base: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """The moments' numerators and denominators (2 × moments × ...), for each row of `people`."""
+    numerators = moments.products(base) @ people.T
+    denominators = (base @ people.T)[moments.among]
+    return np.array([numerators, denominators])
+
+
 def volume_changes(model: ShareModel, point: Evaluation, values: np.ndarray) -> np.ndarray:
     """Facilities × rows of `values`: the volumes' derivatives when the pairs' utilities move by those values."""
     count = len(values)
@@ -199,11 +206,11 @@ def parameter_changes(
         volumes += _volumes(model, block._replace(patients=patients))
         if moments is None or not moments.names:
             continue
-        sums += moments.sums(moments.base(choices, block.pairs), patients)
+        sums += _moment_sums(moments, moments.base(choices, block.pairs), patients)
         if moments.outside_base is not None:
             base = moments.outside_base(choices)
-            sums -= moments.sums(base[:, choices.row[block.pairs]], patients)
-            sums[:, :, 0] += moments.sums(base[:, block.rows], choices.weight[block.rows])
+            sums -= _moment_sums(moments, base[:, choices.row[block.pairs]], patients)
+            sums[:, :, 0] += _moment_sums(moments, base[:, block.rows], choices.weight[block.rows])
     numerator, denominator = sums
     level = numerator[:, :1] / denominator[:, :1]
     return Changes(volumes, (numerator[:, 1:] - level * denominator[:, 1:]) / denominator[:, :1])

@@ -1,4 +1,4 @@
-"""The options of `blp` and `two_sample`. Importing this loads no numerical library."""
+"""The estimators `blp` and `two_sample`, and their options."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from caremarket_adapters.second_stage import SecondStage
 
 
 def _by_period(value: Any) -> Any:
+    """Totals keyed by text, since periods are text whatever their type in the study file."""
     return {str(period): total for period, total in value.items()} if isinstance(value, dict) else value
 
 
 class ShareOptions(SecondStage):
-    """What the two estimators share."""
+    """The base of `BLP` and `TwoSample`: the options of a random-coefficients logit that matches market shares."""
 
     offers = ("Demand",)
     quantities = (
@@ -30,7 +31,8 @@ class ShareOptions(SecondStage):
     outside: cm.FormulaText | None = None
     """The formula of the outside option's utility, in area variables. The facility effects absorb its constant."""
     random: cm.Names = ()
-    """Terms with independent normal tastes: of `utility`, of facilities, or "outside" for the outside option."""
+    """Terms with independent normal random coefficients: of `utility`, of facilities, or "outside" for the outside
+    option."""
     totals: Annotated[dict[str, float] | float | None, BeforeValidator(_by_period)] = None
     """Potential patients in each period, such as `{ 2008 = 37739 }`, to spread by `population`; or one for all."""
     draws: int = Field(default=128, ge=8, le=100_000)
@@ -40,7 +42,7 @@ class ShareOptions(SecondStage):
     node_weights: tuple[float, ...] = ()
     """The probability of each of `nodes`. By default they are equal."""
     solver: Literal["caremarket", "pyblp"] = "caremarket"
-    """Who searches for the estimate and gives its standard errors."""
+    """The library that minimises the objective and computes the standard errors."""
     max_iterations: int = Field(default=100, ge=1, le=100_000)
     """The most Gauss-Newton steps. pyblp's search may take ten times as many of its own."""
 
@@ -73,7 +75,7 @@ class ShareOptions(SecondStage):
 
 
 class MicroMoment(cm.Options):
-    """A survey's mean, among the admitted unless `sample` says otherwise."""
+    """A micro moment: a mean from a survey, taken among admitted patients unless `sample` says otherwise."""
 
     mean: cm.ExpressionText
     """What was averaged, such as "age"."""
@@ -90,13 +92,19 @@ class MicroMoment(cm.Options):
     is an admission rate. "outside" is those people alone."""
 
 
-class BLPOptions(ShareOptions):
-    """The options of `blp`."""
+class BLP(ShareOptions):
+    """Random-coefficients (nested) logit from facility shares, with instruments and survey micro moments.
+
+    It is estimated by GMM, after Berry, Levinsohn and Pakes (1995, 2004). Only each facility's total admissions are
+    used. Where the admissions also record the patients' areas, `TwoSample` is far more precise.
+    """
+
+    name = "blp"
 
     mean_utility: cm.FormulaText
     """The formula of a facility's mean utility, such as "mrsa + [wait ~ beds + sites]"."""
     instruments: cm.FormulaText | None = None
-    """The formula of further facility instruments, for the tastes and the nesting parameter."""
+    """The formula of further facility instruments, for the random coefficients and the nesting parameter."""
     nests: cm.ExpressionText | None = None
     """A facility variable whose values are the nests."""
     micro_moments: tuple[MicroMoment, ...] = ()
@@ -115,14 +123,26 @@ class BLPOptions(ShareOptions):
         return self
 
     def variables(self) -> frozenset[str]:
-        read = [text for moment in self.micro_moments for text in (moment.mean, moment.among) if text]
+        read = [moment.mean for moment in self.micro_moments if moment.mean]
+        read += [moment.among for moment in self.micro_moments if moment.among]
         if self.weights != "equal":
             read.append(self.weights)
         return super().variables().union(*(cm.Formula.parse(f"I({text})").variables() for text in read))
 
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.blp.fitting import fit_blp
 
-class TwoSampleOptions(ShareOptions):
-    """The options of `two_sample`."""
+        return fit_blp(self, market)
+
+
+class TwoSample(ShareOptions):
+    """Mixed logit for admission records that omit the outside option, matched to the population at risk.
+
+    The mean utilities make the population at risk reproduce each facility's volume, and the other parameters match
+    micro moments of the admissions (Dardanoni, Laudicella and Li Donni 2019).
+    """
+
+    name = "two_sample"
 
     utility: cm.FormulaText
     """The formula of the utility that differs between patients, such as "distance + wait:income"."""
@@ -136,3 +156,8 @@ class TwoSampleOptions(ShareOptions):
         if self.bootstrap and self.solver == "pyblp":
             raise cm.InputError('bootstrap and solver = "pyblp" each give the standard errors. Remove one of them.')
         return self
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.blp.two_sample_fitting import fit_two_sample
+
+        return fit_two_sample(self, market)

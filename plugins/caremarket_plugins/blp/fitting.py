@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,18 @@ from scipy import linalg, special
 
 import caremarket as cm
 from caremarket.numerics import Absorber, normal_draws
-from caremarket_adapters.pyblp import Evaluation, LinearModel, Objective, ShareModel, ShareProblem, memory_needed
+from caremarket_adapters.pyblp import Evaluation, LinearModel, Objective, ShareModel, ShareProblem
 from caremarket_plugins.blp import results
 from caremarket_plugins.blp.gmm import Minimum, Search, evaluate, on_one_blas_thread
-from caremarket_plugins.blp.share_inversion import KernelProblem
 from caremarket_plugins.blp.mean_utility import LinearPart
-from caremarket_plugins.blp.estimator import BLPOptions
-from caremarket_plugins.blp.specification import build_model, first_guess, starting_point, units
+from caremarket_plugins.blp.share_inversion import KernelProblem
+from caremarket_plugins.blp.specification import build_model, first_guess, name_parameters, starting_point, units
 from caremarket_plugins.blp.subsample import subsample
 from caremarket_plugins.blp.survey_moments import stated_moments, survey_covariance
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import BLP
+
 
 _REMEDY = "Add instruments or micro_moments that bear on it, or remove the term."
 _SHARES_KNOWN = (
@@ -60,7 +63,7 @@ class _Found(NamedTuple):
 class _Estimation:
     """One segment's problem. `sample` is the model on a subsample where it is large, and `kernel` works on that."""
 
-    def __init__(self, options: BLPOptions, market: cm.Market) -> None:
+    def __init__(self, options: BLP, market: cm.Market) -> None:
         self.options = options
         self.model, self.warnings = build_model(options, market, options.nests)
         self.linear = LinearPart.build(options, market)
@@ -69,7 +72,7 @@ class _Estimation:
         parameters = len(self.model.labels)
         if parameters > (count := self.linear.spare.shape[1] + len(self.moments.names)):
             raise cm.EstimationError(
-                f"The moments do not identify {self.model.named(np.ones(parameters, dtype=bool))}: that is "
+                f"The moments do not identify {name_parameters(self.model, np.ones(parameters, dtype=bool))}: that is "
                 f"{parameters} parameter(s) for {count} spare instrument(s) and micro moment(s). {_REMEDY}"
             )
         self.direct = results.suits_pyblp(self.model)
@@ -102,12 +105,15 @@ class _Estimation:
         problem = self.kernel if self.sample is model else KernelProblem(model, self.moments, search.unit)
         point = evaluate(problem, start if by_pyblp else point)
 
+        pyblp_covariance = None
         for step in range(1, self.options.gmm_steps + 1):
             if step == 2:
                 conditions = self._conditions(model, point, efficient=True)
             if by_pyblp:
                 whole = ShareProblem(model, self.moments, conditions.linear.for_pyblp())
-                best, estimate = search.by_pyblp(whole, conditions.objective._replace(scale=1.0), conditions, point)
+                best, pyblp_covariance = search.by_pyblp(
+                    whole, conditions.objective._replace(scale=1.0), conditions, point
+                )
                 # pyblp's derivatives of δ have the absorbed effects taken out, and the draws need them whole.
                 best = best._replace(point=evaluate(problem, best.point))
             else:
@@ -122,7 +128,7 @@ class _Estimation:
             point = best.point
             steps += best.iterations
         search.require_identified(model, conditions(point)[1], _REMEDY)
-        return _Found(best._replace(iterations=steps), conditions, estimate.covariance if by_pyblp else None)
+        return _Found(best._replace(iterations=steps), conditions, pyblp_covariance)
 
 
 def _signs(model: ShareModel, search: Search) -> np.ndarray:
@@ -183,7 +189,7 @@ class _Sandwich:
 
 
 @on_one_blas_thread
-def fit_blp(options: BLPOptions, market: cm.Market) -> cm.Fit:
+def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
     """Fit `blp` to one segment."""
     estimation = _Estimation(options, market)
     best, conditions, covariance = estimation.minimise()
@@ -224,7 +230,7 @@ def fit_blp(options: BLPOptions, market: cm.Market) -> cm.Fit:
         error = np.sqrt(np.diag(objective.covariance))
         tables["micro_moments"] = results.moment_table(estimation.moments, objective.targets, point.moments, error)
     chain = np.concatenate([model.sd_slopes(point.theta), np.ones(len(coefficients))])
-    state = _State(memory_needed(model), linear.for_pyblp(), objective, point)
+    state = _State(ShareProblem.memory_needed(model), linear.for_pyblp(), objective, point)
     return fit.replace(
         covariance=covariance * np.outer(chain, chain),
         diagnostics=diagnostics,
@@ -243,7 +249,7 @@ class _Coefficients(NamedTuple):
 
 
 def _with_mean_utility(
-    options: BLPOptions, first: cm.Fit, market: cm.Market, linear: LinearPart, gamma: _Coefficients
+    options: BLP, first: cm.Fit, market: cm.Market, linear: LinearPart, gamma: _Coefficients
 ) -> cm.Fit:
     """The shared second stage tests the instruments. It knows only 2SLS at a given θ, so its γ is replaced."""
     fit = _with_all_instruments(options).with_second_stage(first, market)
@@ -278,7 +284,7 @@ def _with_mean_utility(
     )
 
 
-def _with_all_instruments(options: BLPOptions) -> BLPOptions:
+def _with_all_instruments(options: BLP) -> BLP:
     """The options with the further instruments inside mean_utility's brackets, where they also serve 2SLS."""
     if not (options.instruments and cm.Formula.parse(options.mean_utility).endogenous):
         return options
@@ -295,7 +301,7 @@ class _State(NamedTuple):
     point: Evaluation
 
 
-def _native(options: BLPOptions, market: cm.Market, state: _State) -> Any:
+def _native(options: BLP, market: cm.Market, state: _State) -> Any:
     results.require_room_for_native(state.memory)
     model, _ = build_model(options, market, options.nests)
     problem = ShareProblem(model, stated_moments(options, model), state.linear)

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 
 import caremarket as cm
 from caremarket.numerics import progress
-from caremarket_adapters.pyblp import Estimate, Evaluation, Objective, ShareModel, ShareProblem
-from caremarket_plugins.blp.specification import bounds
+from caremarket_adapters.pyblp import Evaluation, Objective, ShareModel, ShareProblem
+from caremarket_plugins.blp.specification import bounds, name_parameters
 
 _ENOUGH = 1e-5  # a gain that counts as convergence where rounding stops the search short of a finer tolerance
 _ENOUGH_FOR_PYBLP = 1e-3  # a thirtieth of a standard error
@@ -129,7 +129,7 @@ class Search:
 
     def by_pyblp(
         self, problem: ShareProblem, objective: Objective, errors: Errors, start: Evaluation
-    ) -> tuple[Minimum, Estimate]:
+    ) -> tuple[Minimum, np.ndarray]:
         """pyblp's own search for the minimum of `objective`, which `errors` also describes.
 
         Its own verdict depends on the terms' units, so convergence is judged as for `minimise`.
@@ -139,7 +139,7 @@ class Search:
             found = problem.minimise(objective, start, bounds(model, self.unit), 10 * self.max_iterations)
         point = require_inverted(found.point)
         converged = not len(point.theta) or self._propose(model, errors, point).gain <= _ENOUGH_FOR_PYBLP
-        return Minimum(point, converged, found.iterations), found
+        return Minimum(point, converged, found.iterations), found.covariance
 
     def minimise(
         self,
@@ -198,4 +198,4 @@ class Search:
         _, values, vectors = np.linalg.svd(scaled / np.where(flat, np.inf, size), full_matrices=False)
         free = flat | (np.linalg.norm(vectors[values < 1e-5], axis=0) > 0.05)
         if free.any():
-            raise cm.EstimationError(f"The moments do not identify {model.named(free)}. {remedy}")
+            raise cm.EstimationError(f"The moments do not identify {name_parameters(model, free)}. {remedy}")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +16,9 @@ from scipy import linalg
 import caremarket as cm
 from caremarket.numerics import Absorber, Clusters, check_rank
 from caremarket_adapters.pyblp import Evaluation, LinearModel
-from caremarket_plugins.blp.estimator import BLPOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import BLP
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class LinearPart:
     clusters: Clusters
 
     @staticmethod
-    def build(options: BLPOptions, market: cm.Market) -> LinearPart:
+    def build(options: BLP, market: cm.Market) -> LinearPart:
         known = market.volumes > 0
         scope = market.facility_scope(known)
         weights = np.ones(scope.size) if options.weights == "equal" else scope.values(options.weights)

@@ -6,7 +6,7 @@ error that δ takes from the sampling of those volumes.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,14 @@ import pandas as pd
 import caremarket as cm
 from caremarket.choice import dispersion_between_areas, distance_warnings
 from caremarket.numerics import memory_limit, normal_draws, require_memory
-from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, memory_needed
+from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, ShareProblem
 from caremarket_plugins.blp.gmm import Errors, Minimum, require_inverted
 from caremarket_plugins.blp.share_inversion import KernelProblem
-from caremarket_plugins.blp.estimator import ShareOptions
-from caremarket_plugins.blp.specification import bounds, demand_at, with_draws
+from caremarket_plugins.blp.specification import bounds, demand_at, name_parameters, with_draws
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import ShareOptions
+
 
 _PYBLP_BYTES = 1.5 * 2**30
 BY_PYBLP = (
@@ -48,12 +51,14 @@ class Uncertainty(NamedTuple):
 
 def suits_pyblp(model: ShareModel) -> bool:
     """Whether the default search has pyblp work out the model, which on a large one is slow."""
-    return memory_needed(model) <= min(_PYBLP_BYTES, memory_limit() / 2)
+    return ShareProblem.memory_needed(model) <= min(_PYBLP_BYTES, memory_limit() / 2)
 
 
 def require_room_for_search(model: ShareModel) -> None:
     """Raise an InputError, before any work is done, if pyblp cannot hold the problem."""
-    require_memory(memory_needed(model), "pyblp", 'Lower draws, use fewer areas, or remove solver = "pyblp".')
+    require_memory(
+        ShareProblem.memory_needed(model), "pyblp", 'Lower draws, use fewer areas, or remove solver = "pyblp".'
+    )
 
 
 def require_room_for_native(needed: float) -> None:
@@ -74,8 +79,8 @@ def reduction_note(model: ShareModel, sample: ShareModel) -> str:
             "periods, raked to the population. That estimate was then refined"
         )
     return (
-        f"pyblp would need about {memory_needed(model) / 2**30:,.3g} GiB of memory for this problem, so {route} on all "
-        "the areas by caremarket's own kernel, which leaves no subsampling error."
+        f"pyblp would need about {ShareProblem.memory_needed(model) / 2**30:,.3g} GiB of memory for this problem, so "
+        f"{route} on all the areas by caremarket's own kernel, which leaves no subsampling error."
     )
 
 
@@ -130,10 +135,13 @@ def _doubts(model: ShareModel, unit: np.ndarray, best: Minimum, error: np.ndarra
         )
     if (edge := np.minimum(theta - lower, upper - theta) < 1e-8 * unit).any():
         warnings.append(
-            f"At a bound, where a standard error does not apply: {model.named(edge)}. Read the interval instead."
+            f"At a bound, where a standard error does not apply: {name_parameters(model, edge)}. Read the interval "
+            "instead."
         )
     if (weak := error > 3 * (np.abs(theta) + unit)).any():
-        warnings.append(f"The moments barely identify {model.named(weak)}. Remove the term, or add data or moments.")
+        warnings.append(
+            f"The moments barely identify {name_parameters(model, weak)}. Remove the term, or add data or moments."
+        )
     mean_tastes = np.zeros(len(model.utility.names))
     mean_tastes[model.random] = model.with_sds(theta)[model.variances] * (model.mass @ model.nodes)
     mean_tastes[model.means] += theta[: len(model.means)]

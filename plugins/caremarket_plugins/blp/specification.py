@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from caremarket.choice import Tastes
 from caremarket.numerics import normal_nodes
 from caremarket_adapters.pyblp import Evaluation, ShareModel
 from caremarket_plugins.blp.demand import LeanUtility, NestedShareDemand, ShareDemand
-from caremarket_plugins.blp.estimator import ShareOptions
 from caremarket_plugins.blp.market_size import Totals, people_at_risk
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import ShareOptions
+
 
 LARGEST_NESTING = 0.95
 _MODERATE_NESTING = 0.3
@@ -124,6 +127,12 @@ def quadrature(draws: int, tastes: int, seed: int) -> Quadrature:
     mass = np.prod(list(itertools.product(weights / weights.sum(), repeat=tastes)), axis=1)
     kept = mass > 1e-7
     return Quadrature(nodes[kept], mass[kept] / mass[kept].sum())
+
+
+def name_parameters(model: ShareModel, mask: np.ndarray) -> str:
+    """The parameters in a mask, as text for a message."""
+    labels = itertools.compress(model.labels, mask)
+    return cm.listing(f"'{term}' ({block})" for block, term in labels)
 
 
 def with_draws(model: ShareModel, draws: int, seed: int) -> ShareModel:

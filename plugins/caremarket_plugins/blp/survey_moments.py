@@ -6,15 +6,17 @@ A mean of f over n surveyed people has the variance var(f) / n, with var(f) take
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import caremarket as cm
 from caremarket.numerics import Memo, check_rank
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel
-from caremarket_plugins.blp.estimator import BLPOptions, MicroMoment
 from caremarket_plugins.blp.specification import demand_at
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import BLP, MicroMoment
 
 
 class _Survey(NamedTuple):
@@ -83,7 +85,7 @@ def _base(choices: cm.Choices, stated: tuple[MicroMoment, ...], surveys: list[_S
     return _Base(inside, outside)
 
 
-def stated_moments(options: BLPOptions, model: ShareModel) -> MicroMoments:
+def stated_moments(options: BLP, model: ShareModel) -> MicroMoments:
     """The option `micro_moments`, checked against the data."""
     stated = options.micro_moments
     surveys = list(dict.fromkeys(map(_survey, stated)))
@@ -114,7 +116,7 @@ def stated_moments(options: BLPOptions, model: ShareModel) -> MicroMoments:
     )
 
 
-def survey_covariance(options: BLPOptions, model: ShareModel, moments: MicroMoments, point: Evaluation) -> np.ndarray:
+def survey_covariance(options: BLP, model: ShareModel, moments: MicroMoments, point: Evaluation) -> np.ndarray:
     """The covariance of the surveys' means, under the model at a point."""
     choices = model.choices
     covariance = np.zeros((len(moments.names),) * 2)

@@ -13,22 +13,31 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import check_rank, normal_draws
-from caremarket_adapters.pyblp import Evaluation, MicroMoments, Objective, ShareModel, ShareProblem, memory_needed
+from caremarket_adapters.pyblp import Evaluation, MicroMoments, Objective, ShareModel, ShareProblem
 from caremarket_plugins.blp import results
+from caremarket_plugins.blp.admission_moments import (
+    Match,
+    PlainLogit,
+    automatic_moments,
+    informative,
+    moment_covariance,
+)
 from caremarket_plugins.blp.bootstrap import bootstrap
 from caremarket_plugins.blp.gmm import Minimum, Problem, Search, evaluate, on_one_blas_thread, require_inverted
 from caremarket_plugins.blp.share_inversion import KernelProblem
-from caremarket_plugins.blp.admission_moments import Match, PlainLogit, automatic_moments, informative, moment_covariance
-from caremarket_plugins.blp.estimator import TwoSampleOptions
 from caremarket_plugins.blp.specification import build_model, first_guess, starting_point, units, without_tastes
 from caremarket_plugins.blp.subsample import subsample
+
+if TYPE_CHECKING:
+    from caremarket_plugins.blp.estimator import TwoSample
+
 
 _REMEDY = "Remove the term or its random taste, or use areas that differ more in their traits and their access."
 
@@ -40,7 +49,10 @@ class MomentChoice(NamedTuple):
     kept: list[int]
 
     def moments(self, model: ShareModel) -> MicroMoments:
-        return automatic_moments(model, self.logit).select(self.kept)
+        every = automatic_moments(model, self.logit)
+        kept = np.array(self.kept, dtype=int)
+        names = tuple(every.names[m] for m in kept)
+        return replace(every, names=names, first=every.first[kept], second=every.second[kept], among=every.among[kept])
 
 
 class _State(NamedTuple):
@@ -52,7 +64,7 @@ class _State(NamedTuple):
     point: Evaluation
 
 
-def fit_two_sample(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
+def fit_two_sample(options: TwoSample, market: cm.Market) -> cm.Fit:
     """Fit `two_sample` to one segment. Models that differ only in their second stage share the first."""
     first = options.first_stage(market, lambda: _first_stage(options, market))
     return options.with_second_stage(first, market).with_native(
@@ -60,7 +72,7 @@ def fit_two_sample(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
     )
 
 
-def _native(options: TwoSampleOptions, market: cm.Market, state: _State) -> Any:
+def _native(options: TwoSample, market: cm.Market, state: _State) -> Any:
     results.require_room_for_native(state.memory)
     model, _ = build_model(options, market)
     problem = ShareProblem(model, state.choice.moments(model))
@@ -103,7 +115,7 @@ class _Estimation:
         The weighted errors, and the moments' derivative in the volumes, at the point last given to `_reweight`.
     """
 
-    def __init__(self, options: TwoSampleOptions, model: ShareModel) -> None:
+    def __init__(self, options: TwoSample, model: ShareModel) -> None:
         self.model = model
         self.spread = options.totals is not None
         self.search = Search(units(model), options.max_iterations)
@@ -172,7 +184,7 @@ class _Estimation:
 
 
 @on_one_blas_thread
-def _first_stage(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
+def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
     """Its `native` is only the `_State`. A shared first stage that held the market would never be freed."""
     model, warnings = build_model(options, market)
     if not len(model.means):
@@ -186,7 +198,7 @@ def _first_stage(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
     notes = []
     if options.solver == "pyblp":
         start = require_inverted(estimation.whole.solve(estimation.start.theta, estimation.start))
-        best, estimate = search.by_pyblp(ShareProblem(model, estimation.moments), match.objective, match, start)
+        best, pyblp_covariance = search.by_pyblp(ShareProblem(model, estimation.moments), match.objective, match, start)
         estimation.steps = best.iterations
     elif not results.suits_pyblp(model):
         notes.append(results.reduction_note(model, estimation.part.model))
@@ -209,7 +221,7 @@ def _first_stage(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
     shift = results.integration_error(options, estimation.part, point, match)
     simulation = response @ shift
     if options.solver == "pyblp":
-        covariance = estimate.covariance[:count, :count]
+        covariance = pyblp_covariance[:count, :count]
     else:
         covariance = covariance + np.outer(simulation, simulation)
     draws = normal_draws(point.theta, covariance, options.seed)
@@ -230,7 +242,7 @@ def _first_stage(options: TwoSampleOptions, market: cm.Market) -> cm.Fit:
                 "degrees of freedom), so the standard errors are too small. The table micro_moments shows where."
             )
     error = np.linalg.norm(match.root, axis=1)
-    state = _State(memory_needed(model), estimation.choice, match.objective, point)
+    state = _State(ShareProblem.memory_needed(model), estimation.choice, match.objective, point)
     return fit.replace(
         diagnostics=fit.diagnostics | diagnostics,
         tables={"micro_moments": results.moment_table(estimation.moments, match.observed, point.moments, error)},

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
 from caremarket_plugins.cells.demand import CellDemand, group_keys
-from caremarket_plugins.cells.estimator import CellOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.cells.estimator import Cells
 
 
 class _Grouping(NamedTuple):
@@ -35,7 +37,7 @@ def _group(choices: cm.Choices, layers: tuple[tuple[str, ...], ...], min_size: f
     return found
 
 
-def fit_cells(options: CellOptions, market: cm.Market) -> cm.Fit:
+def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
     choices = market.choices(options.variables(), outside=options.outside)
     layers = (*options.layers, ())
     cell, keys, sizes = _group(choices, layers, options.min_size)

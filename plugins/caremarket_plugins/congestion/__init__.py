@@ -3,28 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import caremarket as cm
-from caremarket_plugins.congestion.estimator import CongestionOptions
+from caremarket_plugins.congestion.estimator import Congestion
+from caremarket_plugins.congestion.report import equilibrium_shares_section
 
-
-class Congestion(CongestionOptions):
-    """Logit or mixed logit in which busy facilities are harder to get, in two steps."""
-
-    name = "congestion"
-    offers = ("Demand",)
-
-    def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.congestion.fitting import fit_congestion
-
-        return fit_congestion(self.with_cluster_routed(market), market)
-
-
-def _equilibrium_shares(results: Any) -> cm.Section | None:
-    from caremarket_plugins.congestion.report import shares_section
-
-    return shares_section(results)
+__all__ = ["Congestion"]
 
 
 @cm.hookimpl
@@ -33,5 +17,5 @@ def caremarket_estimators() -> list[type[cm.Estimator]]:
 
 
 @cm.hookimpl
-def caremarket_report_sections() -> list[Callable[[Any], cm.Section | None]]:
-    return [_equilibrium_shares]
+def caremarket_report_sections() -> list[Callable[[cm.Results], cm.Section | None]]:
+    return [equilibrium_shares_section]

@@ -9,16 +9,20 @@ patients live relative to a facility and its rivals, and not with ξ.
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 import caremarket as cm
 from caremarket.choice import LogitDemand, LogitOptions, fit_logit
 from caremarket_plugins.congestion.demand import CongestedDemand, patients_in_period
-from caremarket_plugins.congestion.estimator import CongestionOptions
 from caremarket_plugins.congestion.equilibrium_shares import equilibrium_shares
 
+if TYPE_CHECKING:
+    from caremarket_plugins.congestion.estimator import Congestion
 
-def fit_congestion(options: CongestionOptions, market: cm.Market) -> cm.Fit:
+
+def fit_congestion(options: Congestion, market: cm.Market) -> cm.Fit:
     choices = market.choices(outside=options.outside is not None)
     in_sample = market.volumes / patients_in_period(choices)
     shares = _all_payer(options.shares, market) if options.shares else in_sample
@@ -62,7 +66,7 @@ def _all_payer(expression: str, market: cm.Market) -> np.ndarray:
     return shares
 
 
-def _predicted_shares(options: CongestionOptions, market: cm.Market) -> tuple[np.ndarray, bool]:
+def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarray, bool]:
     second = cm.Formula.parse(options.mean_utility)
     stated = (*cm.Formula.parse(options.utility).terms, *second.terms, *second.instruments)
     terms = [":".join(f"I({factor})" for factor in term) for term in stated if term]

@@ -1,34 +1,42 @@
-"""The report's picture of observed against predicted equilibrium shares."""
+"""The report's figure of observed against predicted equilibrium shares."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import caremarket as cm
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 _TEXT = (
     "Each point is a facility. Its predicted share is the equilibrium that distance, its traits and congestion alone "
     "would give, without the residual that makes the model fit exactly. Points near the dashed line mean that the "
-    "model explains who is busy. The bars are 95% intervals for the prediction, and not for the observed share."
+    "model explains the observed shares. The bars are 95% intervals for the prediction, and not for the observed share."
 )
 
 
-def shares_section(results: Any) -> cm.Section | None:
+def equilibrium_shares_section(results: cm.Results) -> cm.Section | None:
+    """A figure for each model and segment that has equilibrium shares."""
     blocks: list[Any] = []
     for name, fit in results.fits.items():
-        for part in fit.parts():
-            if "equilibrium_shares" in part.tables:
-                label = f"{name}, {part.segment}" if part.segment else name
-                correlation = part.diagnostics["share_correlation"]
-                caption = f"{label}: observed and predicted shares have a correlation of {correlation:.2f}."
-                blocks.append((caption, _figure(part.tables["equilibrium_shares"])))
-    return cm.Section("Observed and predicted shares under congestion", [_TEXT, *blocks]) if blocks else None
+        for part in fit.segments.values() or [fit]:
+            if "equilibrium_shares" not in part.tables:
+                continue
+            label = f"{name}, {part.segment}" if part.segment else name
+            correlation = part.diagnostics["share_correlation"]
+            caption = f"{label}: observed and predicted shares have a correlation of {correlation:.2f}."
+            blocks.append((caption, _figure(part.tables["equilibrium_shares"])))
+    if not blocks:
+        return None
+    return cm.Section("Observed and predicted shares under congestion", [_TEXT, *blocks])
 
 
-def _figure(table: Any) -> Any:
+def _figure(table: pd.DataFrame) -> Figure:
     from matplotlib.figure import Figure
 
-    # A point would give back a count that the study masks.
+    # A facility whose count is suppressed is left out, since its point would reveal that count.
     shown = table[[cm.patient_count(count)[0].isdigit() for count in table["observed_patients"]]]
     observed, predicted, lower, upper = (
         100 * shown[["observed_share", "predicted_share", "lower", "upper"]].to_numpy().T

@@ -1,21 +1,11 @@
-"""A logit that is bent toward each area's own referral habits, its neighbours' and its past."""
+"""A logit with empirical-Bayes area–facility effects, which capture local referral patterns."""
 
 from __future__ import annotations
 
 import caremarket as cm
-from caremarket_plugins.habit.estimator import HabitOptions
+from caremarket_plugins.habit.estimator import Habit
 
-
-class Habit(HabitOptions):
-    """Logit whose shares are shrunk toward each area's own flows, with weights learnt from the data."""
-
-    name = "habit"
-    offers = ("Demand",)
-
-    def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.habit.fitting import fit_habit
-
-        return fit_habit(self, market)
+__all__ = ["Habit"]
 
 
 @cm.hookimpl

@@ -175,6 +175,15 @@ def _row_shares(habits: Habits, link: _Link, effects: int) -> _RowShares:
     return _RowShares(sparse.csr_array((by_site.data, effect, by_site.indptr), shape=(len(rows), effects)), row)
 
 
+def _mean_coefficients(logit: LogitDemand) -> np.ndarray:
+    """The coefficients, with each random one at its mean."""
+    if logit.tastes is None:
+        return logit.coefficients
+    means, values = logit.tastes.split(logit.coefficients)
+    means[logit.tastes.columns] = values @ logit.tastes.mass
+    return means
+
+
 class HabitDemand(LogitDemand):
     """`error` is set in a parameter draw."""
 
@@ -198,17 +207,10 @@ class HabitDemand(LogitDemand):
     def utilities(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         return super().utilities(choices, shift) + self._habit_utility(choices)
 
-    def _mean_tastes(self) -> np.ndarray:
-        if self.tastes is None:
-            return self.coefficients
-        means, values = self.tastes.split(self.coefficients)
-        means[self.tastes.columns] = values @ self.tastes.mass
-        return means
-
     def draw(self, index: int) -> Self | None:
         drawn = super().draw(index)
         if drawn is None:
             return None
         effects = drawn.effects.values - self.effects.values if drawn.effects and self.effects else np.empty(0)
-        coefficients = drawn._mean_tastes() - self._mean_tastes()
+        coefficients = _mean_coefficients(drawn) - _mean_coefficients(self)
         return drawn.replace(error=HabitError(coefficients=coefficients, effects=effects, seed=(self.seed, 5, index)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,23 +13,47 @@ from caremarket.choice import LogitDemand, fit_logit
 from caremarket_plugins.habit.calibration import matching_shares, matching_volumes
 from caremarket_plugins.habit.demand import HabitDemand, Habits
 from caremarket_plugins.habit.flows import Flows, Neighbours, Tabulated, positions, tabulate
-from caremarket_plugins.habit.estimator import HabitOptions
 from caremarket_plugins.habit.shrinkage import Evidence, Posterior, Settings, learn, posterior
 
+if TYPE_CHECKING:
+    from caremarket_plugins.habit.estimator import Habit
 
-def fit_habit(given: HabitOptions, market: cm.Market) -> cm.Fit:
-    options = given.with_traits_routed(market).with_cluster_routed(market)
+
+def fit_habit(given: Habit, market: cm.Market) -> cm.Fit:
+    """Fit `habit` to one segment."""
+    options = _with_facility_terms_in_second_stage(given, market).with_cluster_routed(market)
     fit = options.first_stage(market, lambda: _first_stage(options, market))
     if options.mean_utility != given.mean_utility:
-        note = f'Facility effects absorb traits of facilities, so mean_utility is "{options.mean_utility}".'
+        note = f'The fixed effects absorb facility characteristics, so mean_utility is "{options.mean_utility}".'
         fit = fit.replace(notes=(*fit.notes, note))
-    if options.mean_utility is None and options.has_effects:
+    if options.mean_utility is None and options.facility_effects:
         return _with_typical_entrant(fit, market)
     return options.with_second_stage(fit, market)
 
 
-def _first_stage(options: HabitOptions, market: cm.Market) -> cm.Fit:
-    fit = fit_logit(market, options, options.has_effects)
+def _with_facility_terms_in_second_stage(options: Habit, market: cm.Market) -> Habit:
+    """The options, with the terms that the fixed effects would absorb moved from `utility` to `mean_utility`."""
+    if "facility_effects" not in options.features():
+        return options
+    kept = []
+    moved = []
+    for factors in cm.Formula.parse(options.utility).terms:
+        if not factors:  # the constant
+            continue
+        term = ":".join(factors)
+        if all(market.level(name) == "facility" for name in cm.Formula.parse(term).variables()):
+            moved.append(term)
+        else:
+            kept.append(term)
+    if not moved:
+        return options
+    if options.mean_utility:
+        moved.append(options.mean_utility)
+    return options.model_copy(update={"utility": " + ".join(kept) or "0", "mean_utility": " + ".join(moved)})
+
+
+def _first_stage(options: Habit, market: cm.Market) -> cm.Fit:
+    fit = fit_logit(market, options, facility_effects="facility_effects" in options.features())
     logit = fit.demand
     assert isinstance(logit, LogitDemand)
     table = tabulate(logit, market)

@@ -19,18 +19,9 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.choice import Utility
-from caremarket.numerics import Memo, over_rows
-from caremarket_plugins.nested import kernels
+from caremarket.choice import NestedLogit, Utility
+from caremarket.numerics import Memo
 from caremarket_plugins.nested.flows import LogShares, NestedFlows
-
-
-def nest_codes(choices: cm.Choices, nest: str | None) -> np.ndarray:
-    """Each pair's nest, counted from 0."""
-    codes = np.zeros(choices.n_facilities, dtype=np.int64)
-    if nest is not None:
-        codes[choices.offered] = pd.factorize(choices.market.facility_scope(choices.offered).labels(nest))[0]
-    return codes[choices.facility]
 
 
 def log_sum(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
@@ -44,12 +35,11 @@ def log_sum(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
 class _Link(NamedTuple):
     """How some choices relate to the fitted flows.
 
-    `area`, `nest` and `effect` are each row's, each pair's and each facility's. The pairs `fitted` are the flows
+    `area` is each row's fitted area, and `effect` each facility's fixed effect. The pairs `fitted` are the flows
     `source`, whose terms have `moved` since. The pairs `fresh` were not in reach. `unused` marks those held at zero.
     """
 
     area: np.ndarray
-    nest: np.ndarray
     effect: np.ndarray
     fitted: np.ndarray
     source: np.ndarray
@@ -125,7 +115,6 @@ class NestedDemand(cm.Demand):
         moved = self.utility.matrix(choices)[fitted] - flows.terms[at[fitted]]
         return _Link(
             area=area,
-            nest=nest_codes(choices, self.nest),
             effect=effect,
             fitted=fitted,
             source=at[fitted],
@@ -186,46 +175,33 @@ class NestedDemand(cm.Demand):
         _LAST_UTILITIES.keep(choices, _Utilities(self, delta))
         return delta
 
-    def _nesting(self, choices: cm.Choices) -> kernels.Nesting:
+    def _model(self, choices: cm.Choices) -> NestedLogit:
         if not self.parameters[-2:].max() < 1:
-            raise cm.EstimationError("A nest parameter is 1 or more, so the model gives no choice probabilities.")
-        a, b = 1 / (1 - self.parameters[-2:])
-        return kernels.Nesting(choices.facility, np.array(choices.weight), self._link(choices).nest, a, b)
+            raise cm.EstimationError("A nesting parameter is 1 or more, so the model gives no choice probabilities.")
+        sigma1, sigma2 = self.parameters[-2:]
+        return NestedLogit(choices, self.nest, sigma1, sigma2)
 
-    def _shares(self, choices: cm.Choices, shift: np.ndarray) -> kernels.Shares:
-        nesting = self._nesting(choices)
-        in_nest, of_admitted, of_all = np.zeros((3, choices.size))
-        shares = kernels.Shares(in_nest, of_admitted, of_all, np.empty(choices.n_rows))
-        utility = self.utilities(choices) + shift[choices.facility]
-        nests = int(nesting.nest.max(initial=0)) + 1
-        over_rows(kernels.shares, choices.offsets, nesting, nests, utility, choices.has_outside, shares)
-        return shares
-
-    def _slopes(self, choices: cm.Choices, shift: np.ndarray, nudge: np.ndarray) -> np.ndarray:
-        model = self._nesting(choices), self._shares(choices, shift)
-        return over_rows(kernels.slopes, choices.offsets, *model, nudge, choices.n_facilities, most=2)
+    def _shifted(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
+        return self.utilities(choices) + shift[choices.facility]
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
-        shares = self._shares(choices, shift)
-        return cm.Prediction(shares.of_all, shares.surplus)
+        return self._model(choices).predict(self._shifted(choices, shift))
 
     def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
-        return self._slopes(choices, shift, np.ones(choices.size))
+        return self._model(choices).slopes(self._shifted(choices, shift), np.ones(choices.size))
 
     @property
     def exact_curvature(self) -> bool:
         return True
 
     def curvature(self, choices: cm.Choices, shift: np.ndarray, margin: np.ndarray, owner: np.ndarray) -> np.ndarray:
-        model = self._nesting(choices), self._shares(choices, shift)
-        firms = np.array(margin, float), np.array(owner, np.int64)
-        return over_rows(kernels.curvature, choices.offsets, *model, *firms, most=2)
+        return self._model(choices).curvature(self._shifted(choices, shift), margin, owner)
 
     def sensitivity(self, choices: cm.Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
         up, down, width = choices.nudged(variable, relative)
         with np.errstate(invalid="ignore"):
-            nudge = np.nan_to_num((self.utilities(up) - self.utilities(down)) / width)
-        return self._slopes(choices, shift, nudge)
+            gain = np.nan_to_num((self.utilities(up) - self.utilities(down)) / width)
+        return self._model(choices).slopes(self._shifted(choices, shift), gain)
 
     def draw(self, index: int) -> Self | None:
         effects = self.effects.draw(index)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
 from caremarket_plugins.nested.graph import Graph
-from caremarket_plugins.nested.estimator import NestedOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.nested.estimator import NestedAkm
+
 
 FEW = 5  # patients in a flow, and areas that a facility shares
 
@@ -97,7 +100,7 @@ def flow_warnings(graph: Graph, by_likelihood: bool, sparsity: Sparsity, outside
     return warnings
 
 
-def assumptions(options: NestedOptions, source: str, zero: float) -> tuple[str, ...]:
+def assumptions(options: NestedAkm, source: str, zero: float) -> tuple[str, ...]:
     """The fit's notes. `source` is where potential demand comes from."""
     notes = []
     if options.sigma2 is not None:

@@ -1,4 +1,4 @@
-"""The options of `nested_akm`. Importing this loads no numerical library."""
+"""The estimator `nested_akm` and its options."""
 
 from __future__ import annotations
 
@@ -9,15 +9,22 @@ from pydantic import Field, model_validator
 
 import caremarket as cm
 from caremarket_adapters.second_stage import SecondStage
+from caremarket_plugins.nested.outside_option import potential_demand_source
 
 
-class NestedOptions(SecondStage):
-    """The options of `nested_akm`."""
+class NestedAkm(SecondStage):
+    """Two-level nested logit on area × facility flows, with facility-period and area-period fixed effects.
 
+    It is estimated in two steps, after Choné and Wilner (2019). The step within areas explains how each area's
+    admissions divide among facilities. The step across areas explains admission rates by access.
+    """
+
+    name = "nested_akm"
+    offers = ("Demand",)
     quantities = (
         cm.Quantity("effect", "Facility effect", unit="utility", better="higher"),
         cm.Quantity("unobserved_quality", "Appeal that traits do not explain", unit="utility", better="higher"),
-        cm.Quantity("weighted_degree", "Areas that it shares with another facility", unit="areas"),
+        cm.Quantity("weighted_degree", "Areas shared with another facility", unit="areas"),
         cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
     )
 
@@ -56,7 +63,9 @@ class NestedOptions(SecondStage):
 
     def profile(self, upstream: Mapping[str, cm.Profile], market: cm.Market) -> cm.Profile:
         profile = super().profile(upstream, market)
-        return profile.replace(features=profile.features | {"outside"}) if potential_demand(market) else profile
+        if potential_demand_source(market):
+            return profile.replace(features=profile.features | {"outside"})
+        return profile
 
     def check(self, market: cm.Market) -> None:
         super().check(market)
@@ -66,19 +75,16 @@ class NestedOptions(SecondStage):
                     f"'{name}' is a patient variable, but nested_akm works on flows from areas. Use an area's mean."
                 )
         if self.nest and any(market.level(n) != "facility" for n in cm.Formula.parse(f"I({self.nest})").variables()):
-            raise cm.InputError(f"nest: '{self.nest}' is not a trait of facilities. Name one, such as ownership.")
-        if self.outside and not potential_demand(market):
+            raise cm.InputError(f"nest: '{self.nest}' is not a facility variable. Name one, such as ownership.")
+        if self.outside and not potential_demand_source(market):
             raise cm.InputError("outside needs potential demand. Give the areas a market_size or a population.")
-        if (self.theta is not None or self.theta_scale != 1) and potential_demand(market) != "population":
+        if (self.theta is not None or self.theta_scale != 1) and potential_demand_source(market) != "population":
             raise cm.InputError(
                 "theta and theta_scale make potential demand from population. Give the areas a population and no "
                 "market_size, or remove them."
             )
 
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.nested.fitting import fit_nested
 
-def potential_demand(market: cm.Market) -> str:
-    """Where those who were not admitted come from: "data", "population", or "" if nowhere."""
-    areas = market.areas
-    if "market_size" in areas or market.patients["facility"].isna().any():
-        return "data"
-    return "population" if "population" in areas else ""
+        return fit_nested(self, market)

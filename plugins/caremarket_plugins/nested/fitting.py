@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,19 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.choice import ChoiceProblem, Utility, distance_warnings
-from caremarket_plugins.nested import checks
+from caremarket_plugins.nested import diagnostics as checks
 from caremarket_plugins.nested.across_areas import Structure, structure
 from caremarket_plugins.nested.demand import NestedDemand
 from caremarket_plugins.nested.flows import NestedFlows, ObservedCounts, area_keys
 from caremarket_plugins.nested.graph import Graph, Within
-from caremarket_plugins.nested.within_likelihood import within_by_likelihood
-from caremarket_plugins.nested.estimator import NestedOptions, potential_demand
+from caremarket_plugins.nested.outside_option import potential_demand_source
 from caremarket_plugins.nested.potential_demand import Potential, estimate_potential, fixed_potential
-from caremarket_plugins.nested.within_regression import regress_within, within_by_regression
 from caremarket_plugins.nested.semi_elasticities import semi_elasticities
+from caremarket_plugins.nested.within_likelihood import within_by_likelihood
+from caremarket_plugins.nested.within_regression import regress_within, within_by_regression
+
+if TYPE_CHECKING:
+    from caremarket_plugins.nested.estimator import NestedAkm
 
 
 class _Problem:
@@ -37,10 +40,10 @@ class _Problem:
         The terms of utility, and the areas' traits.
     """
 
-    def __init__(self, options: NestedOptions, market: cm.Market) -> None:
+    def __init__(self, options: NestedAkm, market: cm.Market) -> None:
         self.options = options
         self.market = market
-        self.source = potential_demand(market)
+        self.source = potential_demand_source(market)
         self.by_likelihood = options.method == "likelihood"
         self.potential: Potential | None = None
         self.reach = _reach(market, outside=self.source == "data")
@@ -119,7 +122,7 @@ def _reach(market: cm.Market, outside: bool) -> cm.Choices:
     return choices
 
 
-def _area_terms(options: NestedOptions, market: cm.Market) -> str:
+def _area_terms(options: NestedAkm, market: cm.Market) -> str:
     """The factors of utility that describe areas."""
     factors = dict.fromkeys(factor for term in cm.Formula.parse(options.utility).terms for factor in term)
     reads = {factor: market.expand(cm.Formula.parse(f"I({factor})").variables()) for factor in factors}
@@ -127,19 +130,19 @@ def _area_terms(options: NestedOptions, market: cm.Market) -> str:
     return " + ".join(factor for factor in kept if not reads[factor] & {"period", "area"}) or "1"
 
 
-def fit_nested(options: NestedOptions, market: cm.Market) -> cm.Fit:
+def fit_nested(options: NestedAkm, market: cm.Market) -> cm.Fit:
     """Fit `nested_akm` to one segment. Models that differ only in their second stage share the first."""
     fit = options.with_second_stage(options.first_stage(market, lambda: _first_stage(options, market)), market)
     return fit if options.method == "likelihood" else fit.with_native(functools.partial(_native, options, market))
 
 
-def _native(options: NestedOptions, market: cm.Market) -> Any:
+def _native(options: NestedAkm, market: cm.Market) -> Any:
     """The regression within areas is run again, since its data are too large to travel with the Fit."""
     problem = _Problem(options, market)
     return regress_within(problem.flows, problem.design, problem.traits, options.instruments).result.native()
 
 
-def _first_stage(options: NestedOptions, market: cm.Market) -> cm.Fit:
+def _first_stage(options: NestedAkm, market: cm.Market) -> cm.Fit:
     problem = _Problem(options, market)
     within = problem.within()
     graph = within.graph

@@ -11,8 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import caremarket as cm
-from caremarket.choice import Information
-from caremarket_plugins.nested.demand import nest_codes
+from caremarket.choice import Information, NestedLogit
 
 
 def adder(codes: np.ndarray, size: int, weights: np.ndarray | None = None) -> sparse.csc_array:
@@ -34,7 +33,7 @@ class Graph:
         self.effect = np.searchsorted(self.rows, choices.facility)
         self.size = len(self.rows)
         self.options = np.diff(choices.offsets)
-        codes = nest_codes(choices, nest)
+        codes = NestedLogit(choices, nest).pair_nests()
         self.cell, cells = pd.factorize(choices.row.astype(np.int64) * (codes.max() + 1) + codes)
         self.cell_row = cells // (codes.max() + 1)
         self.cluster, facilities = pd.factorize(choices.market.facility_ids[self.rows])

@@ -1,32 +1,35 @@
-"""The report's sections on the nested logit: what chose potential demand, and who substitutes for whom."""
+"""The report's sections on the nested logit: the criterion for potential demand, and the substitution patterns."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import caremarket as cm
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class _Shown(NamedTuple):
+    """One segment's fit, and its rows of a table after any suppression."""
+
     title: str
     fit: cm.Fit
     rows: pd.DataFrame
 
 
-def _with_table(results: Any, name: str) -> Iterator[_Shown]:
-    """Each segment's fit by this plugin that has the table, with its rows as they are shared."""
+def _with_table(results: cm.Results, name: str) -> Iterator[_Shown]:
+    """The `nested_akm` fits, by segment, that have the table `name`."""
     for model, fit in results.fits.items():
-        for part in fit.parts():
-            if name in part.tables and part.profile.estimator == "nested_akm":
+        for part in fit.segments.values() or [fit]:
+            if name in part.tables and part.profile and part.profile.estimator == "nested_akm":
                 table = results.tables[name]
                 rows = table[(table["model"] == model) & (table["segment"] == part.segment)]
                 yield _Shown(f"{model}, {part.segment}" if part.segment else model, part, rows)
 
 
-def potential_demand_section(results: Any) -> cm.Section | None:
+def potential_demand_section(results: cm.Results) -> cm.Section | None:
     """The criterion against θ, for each model that estimated it."""
     from matplotlib.figure import Figure
 
@@ -40,7 +43,8 @@ def potential_demand_section(results: Any) -> cm.Section | None:
         blocks.append((f"{title}: the dashed line is the theta that the model uses.", figure))
     text = (
         "Potential demand is theta times an area's population, plus 1 - theta times its highest admissions. The chosen "
-        "theta brings the fits with and without area effects closest. A flat curve means that the data say little."
+        "theta brings the fits with and without area effects closest. A flat curve means that theta is weakly "
+        "identified."
     )
     return cm.Section("Potential demand", [text, *blocks]) if blocks else None
 
@@ -49,8 +53,10 @@ def _with_intervals(rows: pd.DataFrame) -> list[str]:
     return [f"{row.estimate:.3g}\n({row.lower:.3g} to {row.upper:.3g})" for row in rows.itertuples()]
 
 
-def substitution_section(results: Any) -> cm.Section | None:
-    """Choné and Wilner's tables 17 and 18, and their table 11."""
+def substitution_section(results: cm.Results) -> cm.Section | None:
+    """The semi-elasticities and the first stage, as in Choné and Wilner's tables 17, 18 and 11."""
+    import pandas as pd
+
     blocks: list[Any] = []
     for title, _, rows in _with_table(results, "semi_elasticities"):
         nests = zip(rows["kind"], rows["nest"], rows["rival_nest"], strict=True)
@@ -65,7 +71,7 @@ def substitution_section(results: Any) -> cm.Section | None:
         blocks.append((f"{title}: the first stage for the log share within the nest (F = {strength:,.1f})", table))
     text = (
         "A semi-elasticity is the proportional change in a facility's volume when its own utility, or a rival's, rises "
-        "by one. Facilities count by their volumes, and pairs of rivals by the patients that they draw from the same "
-        "areas."
+        "by one. Facilities are weighted by their volumes, and pairs of rivals by the patients that they draw from "
+        "the same areas."
     )
     return cm.Section("Substitution in the nested logit", [text, *blocks], order=42) if blocks else None

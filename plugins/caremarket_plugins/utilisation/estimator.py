@@ -1,4 +1,4 @@
-"""The options of `utilisation`. Importing this loads no numerical library."""
+"""The estimator `utilisation` and its options."""
 
 from __future__ import annotations
 
@@ -10,32 +10,39 @@ from pydantic import Field, model_validator
 import caremarket as cm
 
 
-class UtilisationOptions(cm.Estimator):
-    """The Demand to build on, and the elasticity if it is not to be estimated."""
+class Utilisation(cm.Estimator):
+    """Another Demand's choices, with admissions that respond to access. It needs no market size.
 
+    Admissions are proportional to exp(elasticity × consumer surplus). The elasticity is either given, or estimated
+    from how areas' admissions change with their access between periods.
+    """
+
+    name = "utilisation"
+    offers = ("Demand",)
     needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
     quantities = (cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),)
 
     demand: cm.Model
-    """The model of where patients go. It must have no outside option, whose work this model does."""
+    """The model of where patients go. It must have no outside option, which this model replaces."""
     elasticity: float | None = Field(default=None, ge=0, le=2)
-    """The rise in an area's log admissions for a unit of surplus: 0 keeps them fixed, and at 1 a closed facility's
-    patients are all lost. By default it is estimated, which takes two periods or more."""
+    """The rise in an area's log admissions for a unit of consumer surplus: 0 keeps them fixed, and at 1 a closed
+    facility's patients are all lost. By default it is estimated, which takes two periods or more."""
     elasticity_error: float = Field(default=0.0, ge=0, le=2)
     """The standard error of a given `elasticity`, which intervals then include."""
 
     @model_validator(mode="after")
     def _error_needs_a_value(self) -> Self:
         if self.elasticity_error and self.elasticity is None:
-            raise cm.InputError("elasticity_error belongs to a given elasticity. Add that, or remove it.")
+            raise cm.InputError("elasticity_error applies only to a given elasticity. Give one, or remove the option.")
         return self
 
     def features(self) -> frozenset[str]:
-        """The most that it can offer. `profile` keeps those that its Demand has."""
+        """The features that it can pass on. `profile` keeps only those that the underlying Demand has."""
         return super().features() | {"facility_effects"}
 
     def profile(self, upstream: Mapping[str, cm.Profile], market: cm.Market) -> cm.Profile:
-        return super().profile(upstream, market).replace(features=self.features() & upstream["demand"].features)
+        features = self.features() & upstream["demand"].features
+        return super().profile(upstream, market).replace(features=features)
 
     def check(self, market: cm.Market) -> None:
         super().check(market)
@@ -53,3 +60,8 @@ class UtilisationOptions(cm.Estimator):
                 f"demand: admissions already follow access in this {demand.estimator} model, so {self.name} would "
                 "count that twice. Name a Demand without an outside option."
             )
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.utilisation.fitting import fit_utilisation
+
+        return fit_utilisation(self, market)

@@ -6,7 +6,7 @@ binomial part of their sum, with the log odds (change in the level) + γ ΔS. Th
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ import caremarket as cm
 from caremarket.numerics import DRAWS, Clusters, maximise_newton
 from caremarket_plugins.utilisation.access import Changes, changes_in_access
 from caremarket_plugins.utilisation.demand import UtilisationDemand
-from caremarket_plugins.utilisation.estimator import UtilisationOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.utilisation.estimator import Utilisation
+
 
 _LARGE_AREA = 50.0  # admissions; beyond this, an area's drifting need outweighs chance, and it gains little weight
 _VAGUE = 0.25  # a standard error with which the interval spans all of 0 to 1
@@ -28,7 +31,7 @@ class _Estimate(NamedTuple):
     freedom: float = np.inf
 
 
-def fit_utilisation(options: UtilisationOptions, market: cm.Market) -> cm.Fit:
+def fit_utilisation(options: Utilisation, market: cm.Market) -> cm.Fit:
     inner = options.demand.for_segment(market.segment).demand
     if inner is None or inner.outside or inner.admissions_vary:
         raise cm.InputError(

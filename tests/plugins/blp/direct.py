@@ -5,9 +5,9 @@ import pyblp
 
 import caremarket as cm
 from caremarket_plugins.blp import TwoSample
+from caremarket_plugins.blp.admission_moments import moment_covariance
 from caremarket_plugins.blp.gmm import Search, evaluate
 from caremarket_plugins.blp.share_inversion import KernelProblem
-from caremarket_plugins.blp.admission_moments import moment_covariance
 from caremarket_plugins.blp.specification import build_model, first_guess, units
 from caremarket_plugins.blp.two_sample_fitting import choose_moments
 

@@ -303,7 +303,7 @@ def test_mean_utility_lets_traits_change_and_facilities_open(world):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"nest": "elder"}, "not a trait of facilities"),
+        ({"nest": "elder"}, "not a facility variable"),
         ({"nest": "facility"}, "never splits"),
         ({"utility": "distance + nonprofit"}, "'nonprofit' is explained by the absorbed effects"),
         ({"theta": 0.1}, "Give the areas a population"),

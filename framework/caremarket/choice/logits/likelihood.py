@@ -8,7 +8,7 @@ from scipy import special
 from caremarket.choice.inference.scores import Gradients, Scores, observations, picking, summing_rows
 from caremarket.choice.inference.standard_errors import Residuals
 from caremarket.choice.logits.kernels import log_likelihood, logit
-from caremarket.choice.problem import ChoiceProblem, Derivatives
+from caremarket.choice.problem import ChoiceProblem, Derivatives, logit_derivatives, split_parameters
 from caremarket.disclosure import patient_count
 from caremarket.errors import EstimationError, InputError
 
@@ -22,14 +22,15 @@ class LogitLikelihood:
         self.p = np.empty(self.choices.size)
 
     def value(self, parameters: np.ndarray) -> float:
-        return log_likelihood(self.choices, self.problem.matrix, *self.problem._split(parameters), self.p)
+        coefficients, effects = split_parameters(self.problem, parameters)
+        return log_likelihood(self.choices, self.problem.matrix, coefficients, effects, self.p)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
         if not parameters.any():
             return self.problem.at_zero
         if len(self.problem.free):
             self.problem.at_zero.information.forget_factor()  # the search has moved on
-        return self.problem._logit_derivatives(self.p, self.choices.chosen, self.choices.weight)
+        return logit_derivatives(self.problem, self.p, self.choices.chosen, self.choices.weight)
 
     def matching_volumes(self, parameters: np.ndarray) -> np.ndarray | None:
         """The parameters after δ += ln(observed / expected volume); None once Newton's method can do better.
@@ -124,7 +125,7 @@ class CensoredLikelihood:
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
         weight = self.choices.sum_rows(self.curvature)
         p = self.curvature / self.choices.spread(weight)
-        return self.problem._logit_derivatives(p, self.score + self.curvature, weight)
+        return logit_derivatives(self.problem, p, self.score + self.curvature, weight)
 
     def scores(self, parameters: np.ndarray) -> Scores:
         rows = self.choices.n_rows

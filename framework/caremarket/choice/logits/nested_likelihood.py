@@ -1,6 +1,7 @@
 """The nested logit by full-information maximum likelihood.
 
-With u = v / λ, n_j a pair's patients, N_b a branch's and W a row's, and L and c as in `nested_demand.py`,
+A *branch* b is the alternatives of one row in one nest. Let λ = 1 - σ and u = v / λ. The branch has the inclusive
+value L_b = ln Σ_j∈b exp(u_j), and j has the share c_j of it. With n_j a pair's patients, N_b a branch's and W a row's,
 
     ℓ = Σ n_j u_j + (λ - 1) Σ N_b L_b - Σ W ln Σ_b exp(λ L_b)
 
@@ -9,7 +10,10 @@ Its derivatives are taken in u and λ, and then carried to the coefficients and 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from caremarket.choice.checks import distance_warnings, not_converged
@@ -17,7 +21,8 @@ from caremarket.choice.inference.scores import Gradients, Scores, observations, 
 from caremarket.choice.inference.standard_errors import Residuals, uncertainty
 from caremarket.choice.logits.fitting import maximise_logit
 from caremarket.choice.logits.likelihood import LogitLikelihood
-from caremarket.choice.logits.nested_demand import NestedLogitDemand, nested_shares, nests_of
+from caremarket.choice.logits.nested_demand import NestedLogitDemand
+from caremarket.choice.logits.nested_kernels import NestedLogit, nested_shares
 from caremarket.choice.options import LogitOptions
 from caremarket.choice.problem import ChoiceProblem, Derivatives
 from caremarket.choice.results import choice_fit, facility_effects, maximise
@@ -30,16 +35,38 @@ from caremarket.numerics.information import Information
 _SMALLEST_SCALE = 1e-3  # at λ = 0 the best option of each nest takes all its patients
 
 
+class _Branches(NamedTuple):
+    """The `branch` of each pair, and the `row` of each branch."""
+
+    branch: np.ndarray
+    row: np.ndarray
+
+
+class _BranchShares(NamedTuple):
+    """Each pair's probability and share c of its branch, and each branch's probability and inclusive value L."""
+
+    probability: np.ndarray
+    within: np.ndarray
+    of_branch: np.ndarray
+    inclusive_value: np.ndarray
+
+
 class NestedLikelihood:
     """The parameters are the coefficients, λ, and the free effects. The other methods follow a call of `value`."""
 
     def __init__(self, problem: ChoiceProblem, nest: str) -> None:
         self.problem = problem
         self.choices = choices = problem.choices
-        self.nests = nests_of(choices, nest)
-        self.in_branch = np.bincount(self.nests.branch, choices.chosen)
-        branches = np.bincount(self.nests.row) + choices.has_outside
-        if not (branches[self.nests.row[np.bincount(self.nests.branch) > 1]] > 1).any():
+        self.nest = nest
+        codes = NestedLogit(choices, nest).pair_nests()
+        n_nests = int(codes.max(initial=0)) + 1
+        branch, keys = pd.factorize(choices.row.astype(np.int64) * n_nests + codes)
+        self.nests = _Branches(branch, keys // n_nests)
+        self.in_branch = np.bincount(branch, choices.chosen)
+
+        branches_in_row = np.bincount(self.nests.row) + choices.has_outside
+        rows_with_shared_nest = self.nests.row[np.bincount(branch) > 1]
+        if not (branches_in_row[rows_with_shared_nest] > 1).any():
             raise InputError(
                 f"nest: '{nest}' never splits a patient's options into several nests of which one has several "
                 "members, so it has no parameter. Choose another, or remove it."
@@ -52,9 +79,13 @@ class NestedLikelihood:
             return -np.inf
         utility = self.problem.index(np.delete(parameters, K))
         self.u = utility / self.scale
-        self.shares = nested_shares(self.choices, self.nests, utility, self.scale)
+        shares = nested_shares(NestedLogit(self.choices, self.nest, 1 - self.scale), utility, inclusive_values=True)
+        inclusive_value = np.empty(len(self.nests.row))
+        inclusive_value[self.nests.branch] = shares.inclusive_value
+        of_branch = np.bincount(self.nests.branch, shares.of_all)
+        self.shares = _BranchShares(shares.of_all, shares.in_nest, of_branch, inclusive_value)
         by_branch = (self.scale - 1) * self.in_branch @ self.shares.inclusive_value
-        return float(self.choices.chosen @ self.u + by_branch - self.choices.weight @ self.shares.surplus)
+        return float(self.choices.chosen @ self.u + by_branch - self.choices.weight @ shares.surplus)
 
     def _along(self, combination: sparse.csr_array) -> Gradients:
         """The gradients of combinations of the u, with λ as the last coefficient."""
@@ -72,7 +103,7 @@ class NestedLikelihood:
         choices = self.choices
         nests = self.nests
         scale = self.scale
-        within, of_branch, inclusive_value, _ = self.shares
+        _, within, of_branch, inclusive_value = self.shares
         expected = choices.weight[nests.row] * of_branch
         pull = (1 - scale) * self.in_branch + scale * expected
         mean = self._mean_inclusive_value()
@@ -82,7 +113,7 @@ class NestedLikelihood:
         pieces = [
             (sparse.eye_array(choices.size, format="csr"), pull[nests.branch] * within),
             (self._branch_means(), scale**2 * expected - pull),
-            (summing_rows(choices, self.shares.probability(nests)), -(scale**2) * choices.weight),
+            (summing_rows(choices, self.shares.probability), -(scale**2) * choices.weight),
         ]
         size = len(problem.utility.names) + 1
         corner = np.zeros((size, size))
@@ -118,12 +149,12 @@ class NestedLikelihood:
         own = self._along(picking(pair, choices.size))
         own = own.plus(self._along(self._branch_means()).combined(branch), self.scale - 1)
         own.terms[:, -1] += branch @ self.shares.inclusive_value
-        by_row = self._along(summing_rows(choices, self.scale * self.shares.probability(nests)))
+        by_row = self._along(summing_rows(choices, self.scale * self.shares.probability))
         by_row.terms[:, -1] += self._mean_inclusive_value()
         return Scores(own, count, row, pair, by_row)
 
     def residuals(self, parameters: np.ndarray) -> Residuals:
-        return Residuals.of_probabilities(self.choices, self.shares.probability(self.nests))
+        return Residuals.of_probabilities(self.choices, self.shares.probability)
 
 
 def fit_nested_logit(market: Market, options: LogitOptions, facility_effects: bool, nest: str) -> Fit:

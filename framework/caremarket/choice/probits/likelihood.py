@@ -6,6 +6,7 @@ v_k - v_c, so that a common shift in utility has exactly no effect.
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -66,7 +67,8 @@ class ProbitLikelihood:
         for target, column in zip(self.terms, problem.matrix.T, strict=True):
             values = np.append(column, 0.0)[pairs]
             np.subtract(values, np.repeat(values[self.chosen], self.sizes), out=target)
-        self._last: Shocks | None = None
+        # A shallow copy shares the arrays. A reference cycle would keep them alive until a garbage collection.
+        self._sparse = _SparseLikelihood(copy.copy(self))
 
     def utilities(self, parameters: np.ndarray) -> np.ndarray:
         """Each slot's utility, up to a constant for each observation."""
@@ -86,62 +88,12 @@ class ProbitLikelihood:
 
     def value(self, parameters: np.ndarray) -> float:
         """The log-likelihood."""
-        self._last = None  # frees its memory first
-        self._last = self.shocks(parameters, _FACTORS)
-        return float(self.count @ self._last.log_probability)
-
-    def _sums(self, by_slot: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(by_slot, self.offsets[:-1])
-
-    def _balanced(self, by_slot: np.ndarray) -> np.ndarray:
-        """From derivatives in the differences to derivatives in the utilities, in place."""
-        by_slot[self.chosen] -= self._sums(by_slot)
-        return by_slot
-
-    @cached_property
-    def _cross(self) -> ragged.SparseCross:
-        return ragged.SparseCross(self.offsets, self.option, self.problem.choices.n_facilities + 1)
+        return self._sparse.value(parameters)
 
     def derivatives(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the dense information, which use up what the last call of `value` found."""
-        gradient, information = self._derivatives()
+        gradient, information = self._sparse.derivatives(parameters)
         return gradient, np.asarray(information)
-
-    def _derivatives(self) -> Derivatives:
-        """In the differences, an observation's information is diag(1 - variance) - factors' factors."""
-        assert self._last is not None
-        _, mean, variance, factors = self._last
-        self._last = None
-        problem = self.problem
-        K = len(self.terms)
-        size = problem.choices.n_facilities + 1
-        weight = np.repeat(self.count, self.sizes)
-        own = (1 - variance) * weight
-        gradient = self.terms @ (weight * mean)
-        loadings = np.array([[self._sums(factor * term) for term in self.terms] for factor in factors])
-        loadings = loadings.reshape(len(factors), K, len(self.count))
-        corner = np.zeros((K, K))
-        for k, term in enumerate(self.terms):
-            corner[k] = self.terms @ (own * term) - np.einsum("rki,ri->k", loadings, loadings[:, k] * self.count)
-        border = np.zeros((size, K))
-        if not len(problem.free):
-            return Derivatives(gradient, problem.information(corner, border, None))
-
-        def totals(count: np.ndarray, by_slot: np.ndarray) -> np.ndarray:
-            return ragged.column_totals(self.offsets, self.option, count, by_slot, size)
-
-        gradient = np.concatenate([gradient, totals(self.count, self._balanced(mean))[problem.free]])
-        ones = np.ones(len(self.count))
-        taken = np.zeros(len(own))
-        taken[self.chosen] = 1.0
-        links = self._cross(ones, taken, own)  # each difference ties the chosen option's effect to another
-        effects = sparse.diags_array(links.sum(axis=0) + links.sum(axis=1)) - links - links.T
-        for factor in factors:
-            effects -= self._cross(self.count, self._balanced(factor), factor)
-        for k, term in enumerate(self.terms):
-            shared = sum(totals(self.count * row[k], factor) for row, factor in zip(loadings, factors, strict=True))
-            border[:, k] = totals(ones, self._balanced(own * term)) - shared
-        return Derivatives(gradient, problem.information(corner, border, effects))
 
     def maximise(self) -> Maximum:
         """The maximum, by Newton's method.
@@ -152,7 +104,7 @@ class ProbitLikelihood:
             Under separation, naming its terms.
         """
         start = np.zeros(len(self.terms) + len(self.problem.free))
-        best = maximise(_Sparse(self), start, "Probit choice", tolerance=_TOLERANCE)
+        best = maximise(self._sparse, start, "Probit choice", tolerance=_TOLERANCE)
         refuse_separation(self.problem, best)
         return best
 
@@ -176,7 +128,7 @@ class ProbitLikelihood:
         K = len(self.terms)
         if posterior is None:
             x = best.x
-            found = uncertainty(_Sparse(self), best, (errors or ErrorOptions()).model_copy(update={"seed": seed}))
+            found = uncertainty(self._sparse, best, (errors or ErrorOptions()).model_copy(update={"seed": seed}))
         else:
             x = posterior.mean(axis=0)
             found = Uncertainty(_posterior_errors(problem, posterior - x, seed))
@@ -202,27 +154,77 @@ def _posterior_errors(problem: ChoiceProblem, centred: np.ndarray, seed: int) ->
     return Errors(coefficients.T @ coefficients / (len(centred) - 1), variance, centred[some])
 
 
-class _Sparse:
-    """A ProbitLikelihood as the shared search and errors take it."""
+class _SparseLikelihood:
+    """A probit's likelihood with a sparse information matrix, as the shared search and standard errors need it."""
 
-    def __init__(self, whole: ProbitLikelihood) -> None:
-        self.whole = whole
-        self.problem = whole.problem
+    def __init__(self, data: ProbitLikelihood) -> None:
+        self.data = data
+        self.problem = data.problem
+        self._last: Shocks | None = None
 
     def value(self, parameters: np.ndarray) -> float:
-        return self.whole.value(parameters)
+        self._last = None  # frees its memory first
+        self._last = self.data.shocks(parameters, _FACTORS)
+        return float(self.data.count @ self._last.log_probability)
+
+    def _sums(self, by_slot: np.ndarray) -> np.ndarray:
+        """The sum over each observation's slots."""
+        return np.add.reduceat(by_slot, self.data.offsets[:-1])
+
+    def _balanced(self, by_slot: np.ndarray) -> np.ndarray:
+        """Turn derivatives in the utility differences into derivatives in the utilities, in place."""
+        by_slot[self.data.chosen] -= self._sums(by_slot)
+        return by_slot
+
+    @cached_property
+    def _cross(self) -> ragged.SparseCross:
+        return ragged.SparseCross(self.data.offsets, self.data.option, self.problem.choices.n_facilities + 1)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
-        return self.whole._derivatives()
+        """In the differences, an observation's information is diag(1 - variance) - factors' factors."""
+        assert self._last is not None
+        _, mean, variance, factors = self._last
+        self._last = None
+        data = self.data
+        problem = self.problem
+        K = len(data.terms)
+        size = problem.choices.n_facilities + 1
+        weight = np.repeat(data.count, data.sizes)
+        own = (1 - variance) * weight
+        gradient = data.terms @ (weight * mean)
+        loadings = np.array([[self._sums(factor * term) for term in data.terms] for factor in factors])
+        loadings = loadings.reshape(len(factors), K, len(data.count))
+        corner = np.zeros((K, K))
+        for k, term in enumerate(data.terms):
+            corner[k] = data.terms @ (own * term) - np.einsum("rki,ri->k", loadings, loadings[:, k] * data.count)
+        border = np.zeros((size, K))
+        if not len(problem.free):
+            return Derivatives(gradient, problem.information(corner, border, None))
+
+        def totals(count: np.ndarray, by_slot: np.ndarray) -> np.ndarray:
+            return ragged.column_totals(data.offsets, data.option, count, by_slot, size)
+
+        gradient = np.concatenate([gradient, totals(data.count, self._balanced(mean))[problem.free]])
+        ones = np.ones(len(data.count))
+        taken = np.zeros(len(own))
+        taken[data.chosen] = 1.0
+        links = self._cross(ones, taken, own)  # each difference ties the chosen option's effect to another
+        effects = sparse.diags_array(links.sum(axis=0) + links.sum(axis=1)) - links - links.T
+        for factor in factors:
+            effects -= self._cross(data.count, self._balanced(factor), factor)
+        for k, term in enumerate(data.terms):
+            shared = sum(totals(data.count * row[k], factor) for row, factor in zip(loadings, factors, strict=True))
+            border[:, k] = totals(ones, self._balanced(own * term)) - shared
+        return Derivatives(gradient, problem.information(corner, border, effects))
 
     def scores(self, parameters: np.ndarray) -> Scores:
-        whole = self.whole
-        count = len(whole.count)
-        mean = whole.shocks(parameters).mean
-        terms = np.array([whole._sums(mean * term) for term in whole.terms]).reshape(-1, count).T
+        data = self.data
+        count = len(data.count)
+        mean = data.shocks(parameters).mean
+        terms = np.array([self._sums(mean * term) for term in data.terms]).reshape(-1, count).T
         shape = count, self.problem.choices.n_facilities + 1
-        effects = sparse.csr_array((whole._balanced(mean), whole.option, whole.offsets), shape=shape)
-        return Scores(Gradients(terms, effects[:, self.problem.free]), whole.count, whole.row, whole.pair)
+        effects = sparse.csr_array((self._balanced(mean), data.option, data.offsets), shape=shape)
+        return Scores(Gradients(terms, effects[:, self.problem.free]), data.count, data.row, data.pair)
 
     def residuals(self, parameters: np.ndarray) -> Residuals:
         choices = self.problem.choices

@@ -74,8 +74,8 @@ def test_it_recovers_correlated_tastes():
     ("options", "message"),
     [
         ({"nest": "facility"}, "never splits"),
-        ({"nest": "age"}, "not a variable of facilities"),
-        ({"nest": "nonprofit", "random": "distance"}, "cannot go with"),
+        ({"nest": "age"}, "not a facility variable"),
+        ({"nest": "nonprofit", "random": "distance"}, "cannot be combined with"),
         ({"random": "distance", "correlated": True}, "at least two"),
         ({"random": "distance", "draws": 10**9}, "draws"),
     ],
