@@ -1,4 +1,4 @@
-"""Public file layouts, known by their column names. A role that the study maps itself is left as it is."""
+"""Public file layouts, recognised by their column names. A role that the study maps itself is left as it is."""
 
 from __future__ import annotations
 

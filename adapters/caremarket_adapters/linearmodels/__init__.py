@@ -1,4 +1,4 @@
-"""OLS and 2SLS through linearmodels, with absorbed effects and tests of the instruments."""
+"""OLS and 2SLS through linearmodels, with absorbed fixed effects and tests of the instruments."""
 
 from caremarket_adapters.linearmodels.regression import WEAK_F, Regression, regress
 

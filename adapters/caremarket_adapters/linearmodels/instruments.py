@@ -12,9 +12,11 @@ from scipy import linalg, optimize, special
 
 from caremarket.numerics import Clusters
 
+_GRID_POINTS = 201  # at which the Anderson-Rubin test is evaluated, before the interval's ends are refined
+
 
 class Columns(NamedTuple):
-    """A regression's data, weighted and with its effects absorbed. `instruments` are the excluded ones."""
+    """A regression's data, weighted and with fixed effects absorbed. `instruments` are the excluded ones."""
 
     outcome: np.ndarray
     exogenous: np.ndarray
@@ -38,7 +40,7 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 
 
 class Instruments:
-    """The outcome y, the endogenous terms w and the excluded instruments z, each without the exogenous terms.
+    """The outcome y, the endogenous terms w and the excluded instruments z, net of the exogenous terms.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ class Instruments:
         self.freedom = len(y) - parameters if clusters is None else clusters.count - 1
 
     def first_stage_residuals(self) -> np.ndarray:
-        """What the instruments and the exogenous terms leave of each endogenous term."""
+        """The residual of each endogenous term on the instruments and the exogenous terms."""
         return self.w - self.z @ (self.z.T @ self.w)
 
     def _reduced_form(self, target: np.ndarray) -> _ReducedForm:
@@ -80,7 +82,7 @@ class Instruments:
         return self._from_basis @ slopes, np.linalg.norm(scores @ self._from_basis.T, axis=0)
 
     def first_stage_f(self) -> list[float]:
-        """For each endogenous term; with several, Sanderson and Windmeijer's, conditional on the others."""
+        """The first-stage F of each endogenous term. With several, it is Sanderson and Windmeijer's conditional F."""
         statistics = []
         fitted = self.z.T @ self.w
         for k in range(self.w.shape[1]):
@@ -101,7 +103,7 @@ class Instruments:
         return float(special.chdtrc(slope.shape[0] - slope.shape[1], moments @ weight @ moments))
 
     def anderson_rubin(self, estimate: float, error: float) -> tuple[float, float]:
-        """The smallest interval that holds the 95% set; it may be infinite, and is NaN if the set is empty.
+        """The smallest interval around the 95% Anderson-Rubin set; it may be infinite, and is NaN if the set is empty.
 
         The set has each b at which the instruments do not explain y - b w.
         """
@@ -117,10 +119,14 @@ class Instruments:
             return gap @ np.linalg.pinv(yy - value * (yw + yw.T) + value**2 * ww, hermitian=True) @ gap - limit
 
         # The tangent makes the grid fine near the estimate, and lets it reach almost to infinity.
-        grid = estimate + error * np.tan(np.linspace(-1, 1, 201) * (np.pi / 2 - 1e-7))
+        grid = estimate + error * np.tan(np.linspace(-1, 1, _GRID_POINTS) * (np.pi / 2 - 1e-7))
         kept = np.flatnonzero([excess(value) <= 0 for value in grid])
         if not len(kept):
             return np.nan, np.nan
-        lower = -np.inf if kept[0] == 0 else optimize.brentq(excess, grid[kept[0] - 1], grid[kept[0]])
-        upper = np.inf if kept[-1] == len(grid) - 1 else optimize.brentq(excess, grid[kept[-1]], grid[kept[-1] + 1])
+        first, last = kept[0], kept[-1]
+        lower, upper = -np.inf, np.inf
+        if first > 0:
+            lower = optimize.brentq(excess, grid[first - 1], grid[first])
+        if last < len(grid) - 1:
+            upper = optimize.brentq(excess, grid[last], grid[last + 1])
         return lower, upper

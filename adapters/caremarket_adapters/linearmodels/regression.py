@@ -20,10 +20,16 @@ from caremarket.numerics import Absorber, Clusters, check_rank
 from caremarket_adapters.linearmodels.instruments import Columns, Instruments
 
 WEAK_F = 10.0
+"""The first-stage F below which instruments count as weak: Staiger and Stock's rule of thumb."""
+
+_OVERIDENTIFICATION_LEVEL = 0.01  # the p-value of Hansen's J test below which there is a warning
+# Scales for `check_rank`, below which a column's variation counts as none.
+_RELEVANCE_SCALE = 1e-3  # of a unit-length term, after projection on the instruments
+_WITHIN_SCALE = 1e-5  # of a column's sum of squares, after the fixed effects are absorbed
 
 
 def _no_native() -> Any:
-    raise cm.CannotAnswer("This regression did not come from linearmodels, so that has no result for it.")
+    raise cm.CannotAnswer("This regression was not fitted by linearmodels, so it has no native result.")
 
 
 @dataclass(frozen=True)
@@ -34,13 +40,23 @@ class Regression:
     ----------
     names
         The exogenous terms, and then the endogenous ones.
+    coefficients, covariance
+        The estimates in that order, and their robust or clustered covariance.
+    residuals
+        One for each observation, unweighted and net of the absorbed fixed effects.
     loading
-        Terms × observations, such that `coefficients` equals `loading @ y`.
+        Terms × observations, such that `coefficients` equals `loading @ y`. It propagates an error in `y`.
+    degrees_of_freedom
+        Those of the t distribution: the residual degrees of freedom, or the number of clusters less one.
+    diagnostics
+        `observations` and the tests of the instruments, for `Fit.diagnostics`.
+    warnings
+        Sentences on weak instruments or a rejected over-identification test, for `Fit.warnings`.
     native
-        Makes linearmodels' own result, in the terms' own units and names. Pass it to `Fit.with_native`. Its data are
-        what the absorbed effects leave, and its errors do not count those effects' degrees of freedom.
+        A function that makes linearmodels' own result, for `Fit.with_native`. Its data are net of the absorbed fixed
+        effects, and its standard errors do not count their degrees of freedom.
     first_stage
-        With one endogenous term, the excluded instruments' coefficients in its first stage.
+        With one endogenous term, a table of the excluded instruments' first-stage coefficients. Otherwise None.
     """
 
     names: tuple[str, ...]
@@ -55,7 +71,20 @@ class Regression:
     first_stage: pd.DataFrame | None = field(default=None, repr=False)
 
     def table(self, block: str, covariance: np.ndarray | None = None) -> pd.DataFrame:
-        """Rows for `Fit.estimates`, with Student's t intervals."""
+        """The coefficients as rows for `Fit.estimates`, with 95% intervals from Student's t.
+
+        Parameters
+        ----------
+        block
+            The rows' value in the column `block`.
+        covariance
+            A covariance to use instead of the regression's own, such as one that includes an earlier stage's error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term, with the columns of `estimate_table`.
+        """
         error = np.sqrt(np.diag(self.covariance if covariance is None else covariance))
         half = special.stdtrit(self.degrees_of_freedom, 0.975) * error
         table = cm.estimate_table(block, self.names, self.coefficients, error)
@@ -84,7 +113,7 @@ def regress(
     clusters: np.ndarray | None = None,
     absorb: Absorber | None = None,
 ) -> Regression:
-    """Regress `y` on named columns by OLS or 2SLS, with robust or clustered errors.
+    """Regress `y` on named columns by OLS or 2SLS, with robust or clustered standard errors.
 
     Parameters
     ----------
@@ -95,15 +124,27 @@ def regress(
     weights
         The observations' weights.
     clusters
-        Each observation's cluster. Without them, errors are robust to heteroskedasticity.
+        Each observation's cluster. Without them, standard errors are robust to heteroskedasticity.
     absorb
-        Effects to remove first. It must have been made with `weights`.
+        Fixed effects to absorb first. It must have been made with `weights`.
 
     Returns
     -------
     Regression
         With instruments, its diagnostics are `first_stage_f` (the weakest), `overidentification_p`, and for one
         endogenous term the Anderson-Rubin interval, `weak_iv_lower` and `weak_iv_upper`.
+
+    Raises
+    ------
+    InputError
+        If there are too few observations or instruments, or a column is collinear with the others.
+
+    Examples
+    --------
+    >>> x = np.arange(5.0)
+    >>> fitted = regress(np.array([1.1, 2.8, 5.0, 7.2, 8.9]), {"constant": np.ones(5), "x": x})
+    >>> fitted.coefficients.round(2).tolist()
+    [1.0, 2.0]
     """
     from linearmodels.iv import IV2SLS
 
@@ -112,13 +153,14 @@ def regress(
     if len(instruments) < len(endogenous):
         raise cm.InputError(f"{cm.listing(endogenous)} need(s) at least {len(endogenous)} instrument(s). Add some.")
     if twice := set(endogenous) & set(exogenous):
-        raise cm.InputError(f"{cm.listing(twice)} is both instrumented and not. List it once.")
+        raise cm.InputError(f"{cm.listing(twice)} is both endogenous and exogenous. List it once.")
     names = (*exogenous, *endogenous)
     n, k = len(y), len(names)
     absorb = absorb or Absorber([])
     if n - absorb.rank - len(exogenous) - len(instruments) < 1 or not k:
         raise cm.InputError(
-            f"A regression has {n} observations for {k} terms and {absorb.rank} effects. Simplify it, or add data."
+            f"A regression has {n} observations for {k} terms and {absorb.rank} fixed effects. Simplify it, or add "
+            "data."
         )
     data = _prepare(y, [exogenous, endogenous, instruments], weights, absorb)
     groups = None if clusters is None else Clusters(clusters)
@@ -130,7 +172,7 @@ def regress(
     if endogenous:
         tests = Instruments(data.columns, groups, absorbed)
         fitted -= tests.first_stage_residuals()
-        check_rank(design.T @ design, names, np.full(k, 1e-3), "is not moved by the instruments")
+        check_rank(design.T @ design, names, np.full(k, _RELEVANCE_SCALE), "is not moved by the instruments")
     # The first stage's fitted values, as the only instruments, give the same estimates and errors from fewer columns.
     result = _fit(IV2SLS(outcome, *(part if part.size else None for part in (x, w, fitted))), groups)
 
@@ -181,7 +223,7 @@ def _prepare(
     terms = np.arange(n_terms)
     all_instruments = np.r_[:n_exogenous, n_terms : len(names)]
     for used in (terms, all_instruments):
-        check_rank(gram[np.ix_(used, used)], [names[j] for j in used], raw[used] * 1e-5, reason)
+        check_rank(gram[np.ix_(used, used)], [names[j] for j in used], raw[used] * _WITHIN_SCALE, reason)
     scale = np.sqrt(np.diag(gram))
     data[:, 1:] /= scale
     return _Data(Columns(data[:, 0], *np.split(data[:, 1:], [n_exogenous, n_terms], axis=1)), names, scale, root)
@@ -194,6 +236,7 @@ def _fit(model: Any, clusters: Clusters | None) -> Any:
 
 
 def _native(data: _Data, clusters: Clusters | None) -> Any:
+    """The same regression in the terms' own units and names, as linearmodels' result."""
     from linearmodels.iv import IV2SLS
 
     outcome, *blocks = data.columns
@@ -214,8 +257,9 @@ def _instrument_warnings(strength: Mapping[str, float], overidentification_p: fl
         warnings.append(
             f"Weak instruments for {cm.listing(weak)}: the estimate is biased and its standard error too small."
         )
-    if overidentification_p < 0.01:
+    if overidentification_p < _OVERIDENTIFICATION_LEVEL:
         warnings.append(
-            f"The instruments disagree with each other (over-identification p = {overidentification_p:.2g})."
+            f"The over-identifying restrictions are rejected (p = {overidentification_p:.2g}), so some instrument may "
+            "be invalid."
         )
     return warnings

@@ -1,6 +1,6 @@
-"""`pymc.sample` on any log-density with a gradient, until PyMC's own thresholds for convergence are met."""
+"""Markov chain Monte Carlo through PyMC, on any log-density with a gradient, until the chains converge."""
 
-from caremarket_adapters.pymc.convergence import Batch, Chains, Sampler, effective_size, sample
+from caremarket_adapters.pymc.convergence import Batch, Chains, Sampler, sample
 from caremarket_adapters.pymc.nuts import Nuts
 
-__all__ = ["Batch", "Chains", "Nuts", "Sampler", "effective_size", "sample"]
+__all__ = ["Batch", "Chains", "Nuts", "Sampler", "sample"]

@@ -26,14 +26,23 @@ Arrays = dict[str, np.ndarray]
 
 
 class Batch(NamedTuple):
-    """`points` is chains × draws × coordinates, and each of the sampler's `statistics` is chains × draws."""
+    """Consecutive draws from all chains, as `Sampler.draw` returns them.
+
+    Attributes
+    ----------
+    points
+        Chains × draws × coordinates.
+    statistics
+        The sampler's own statistics under ArviZ's names, each chains × draws. It may be empty. `sample` reads
+        "diverging" and "reached_max_treedepth" if they are there.
+    """
 
     points: np.ndarray
     statistics: Arrays
 
 
 class Faults(NamedTuple):
-    """What a sampler's own statistics show: its divergences, and the worst chain's share of trees that hit the cap."""
+    """A sampler's problems: its divergences, and the worst chain's share of draws at the maximum tree depth."""
 
     divergences: int
     capped: float
@@ -54,18 +63,56 @@ class Faults(NamedTuple):
 
 
 class Sampler(Protocol):
-    """What `sample` drives. Both of the first two methods call `advance(1)` for each step of one chain."""
+    """The interface of a sampler that `sample` can run. `Nuts` is one, and a plugin may write its own.
+
+    Attributes
+    ----------
+    chains
+        The number of chains.
+    """
 
     chains: int
 
     def warm_up(self, steps: int, advance: Advance) -> None:
-        """Tune or burn in for about so many steps of each chain."""
+        """Tune or burn in the chains.
+
+        Parameters
+        ----------
+        steps
+            About how many steps each chain should take.
+        advance
+            Call `advance(1)` for each step of one chain, to move the progress bar.
+        """
 
     def draw(self, count: int, advance: Advance) -> Batch:
-        """So many more draws of each chain."""
+        """Continue the chains.
+
+        Parameters
+        ----------
+        count
+            The number of draws from each chain.
+        advance
+            Call `advance(1)` for each draw of one chain.
+
+        Returns
+        -------
+        Batch
+            The new draws.
+        """
 
     def retune(self, faults: Faults) -> bool:
-        """Change the settings so as to avoid these faults after another warm-up. False if nothing is left to change."""
+        """Change the settings so that another warm-up may avoid these problems.
+
+        Parameters
+        ----------
+        faults
+            The number of `divergences`, and `capped`, the worst chain's share of draws at the maximum tree depth.
+
+        Returns
+        -------
+        bool
+            Whether anything was changed. If not, sampling stops with a warning.
+        """
 
 
 @dataclass(frozen=True)
@@ -76,10 +123,12 @@ class Chains:
     ----------
     posterior
         The reported quantities, each chains × draws × ...
+    diagnostics
+        `draws`, `r_hat_max`, `ess_min`, `ess_median`, `divergences` and `tree_depth_capped`, for `Fit.diagnostics`.
     warnings
-        Empty if they converged.
+        Why the chains have not converged; empty if they have.
     statistics
-        The sampler's own, each chains × draws, under PyMC's names.
+        The sampler's own statistics, each chains × draws, under ArviZ's names.
     """
 
     posterior: Arrays
@@ -89,15 +138,21 @@ class Chains:
 
     @property
     def converged(self) -> bool:
+        """Whether every reported quantity met the thresholds for convergence."""
         return not self.warnings
 
     def native(self, labels: Mapping[str, tuple[str, Sequence[str]]] | None = None) -> Any:
-        """ArviZ's data: an InferenceData, or from ArviZ 1 a DataTree.
+        """The draws as ArviZ's data, for `Fit.with_native`.
 
         Parameters
         ----------
         labels
             For a quantity that is a vector, the name of its dimension and a label for each element.
+
+        Returns
+        -------
+        object
+            An InferenceData or, from ArviZ 1, a DataTree.
         """
         labels = {name: label for name, label in (labels or {}).items() if name in self.posterior}
         groups = {"posterior": self.posterior, "sample_stats": self.statistics}
@@ -119,15 +174,17 @@ def effective_size(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
 
 
 def _judge(posterior: Arrays, statistics: Arrays, final: bool) -> Chains:
-    """The effective samples are worked out only if R-hat passes, or the verdict is `final`."""
-    names = [name for name, draws in posterior.items() for _ in _columns(draws)]
+    """The draws with their diagnostics. Effective sample sizes are computed only if R-hat passes, or if `final`."""
+    names = []  # the quantity that each column belongs to
+    for name, draws in posterior.items():
+        names += [name] * len(_columns(draws))
     every = np.concatenate([draws.reshape(*draws.shape[:2], -1) for draws in posterior.values()], axis=2)
     chains, length = every.shape[:2]
     faults = Faults.of(statistics)
     diagnostics = {"divergences": faults.divergences, "draws": chains * length, "tree_depth_capped": faults.capped}
     found = []
     if length < _LEAST_DRAWS:
-        found.append(f"fewer than {_LEAST_DRAWS} cannot be judged")
+        found.append(f"fewer than {_LEAST_DRAWS} draws are too few to assess")
     with np.errstate(all="ignore"):
         r_hat = np.nan_to_num([float(arviz.rhat(column)) for column in _columns(every)], nan=np.inf, posinf=np.inf)
         diagnostics["r_hat_max"] = r_hat.max()
@@ -139,33 +196,45 @@ def _judge(posterior: Arrays, statistics: Arrays, final: bool) -> Chains:
             diagnostics |= {"ess_min": min(bulk.min(), tail.min()), "ess_median": np.median(bulk)}
             for kind, size, least in (("bulk", bulk, EFFECTIVE * chains), ("tail", tail, EFFECTIVE)):
                 if size.min() < least:
-                    found.append(f"the {kind} effective sample is {size.min():.0f} for {names[size.argmin()]}")
+                    found.append(f"the {kind} effective sample size is {size.min():.0f} for {names[size.argmin()]}")
     remedy = "Raise max_draws or warmup, or simplify the model."
     if faults.described():
         found += faults.described()
-        remedy = "Raising max_draws cannot mend that. Raise warmup, tighten the priors, or simplify the model."
-    warning = f"Sampling had not converged after {length:,} draws a chain: {'; '.join(found)}. {remedy}"
+        remedy = "Raising max_draws will not help. Raise warmup, tighten the priors, or simplify the model."
+    warning = f"Sampling had not converged after {length:,} draws per chain: {'; '.join(found)}. {remedy}"
     return Chains(posterior, diagnostics, (warning,) if found else (), statistics)
 
 
 def _extended(earlier: Arrays, later: Arrays) -> Arrays:
-    return {name: np.concatenate([earlier[name], later[name]], axis=1) for name in later} if earlier else later
+    """Each array with the later draws appended."""
+    if not earlier:
+        return later
+    return {name: np.concatenate([earlier[name], later[name]], axis=1) for name in later}
 
 
 def sample(sampler: Sampler, report: Callable[[np.ndarray], Arrays], warmup: int, draws: int, max_draws: int) -> Chains:
-    """Take `draws` from each chain, and then half as many again until they converge or reach `max_draws`.
+    """Run a sampler until the reported quantities converge, or each chain has `max_draws` draws.
 
-    After a divergence, or too many trees at the cap, the draws are thrown away and the sampler is tuned anew. When its
-    settings can go no further, sampling stops there and says so.
+    It takes `draws` from each chain, and then half as many again each round. Convergence means an R-hat of at most
+    1.01, effective sample sizes of 100 per chain in the bulk and 100 in the tails, no divergence, and at most 5% of any
+    chain's draws at the maximum tree depth. After a failure of the last two kinds, the draws are discarded and the
+    sampler is tuned again, as long as it has settings left to change.
 
     Parameters
     ----------
     sampler
-        Such as `Nuts`.
+        `Nuts`, or any other `Sampler`.
     report
-        Turns draws in rows into the reported quantities, on which convergence is judged.
-    warmup, draws, max_draws
-        Numbers of steps for each chain.
+        A function from points in rows to the reported quantities by name, each with a row for each point.
+    warmup
+        The number of steps of each chain to tune on and discard.
+    draws, max_draws
+        The fewest and the most draws to keep from each chain.
+
+    Returns
+    -------
+    Chains
+        The draws and their diagnostics. Failure to converge is a warning there, not an error.
     """
     posterior: Arrays = {}
     statistics: Arrays = {}
@@ -175,7 +244,7 @@ def sample(sampler: Sampler, report: Callable[[np.ndarray], Arrays], warmup: int
             with progress("Warming up", warmup * sampler.chains) as advance:
                 sampler.warm_up(warmup, advance)
         count = min(max(draws, taken * 3 // 2), max_draws) - taken
-        with progress(f"Sampling to {taken + count:,} draws a chain", count * sampler.chains) as advance:
+        with progress(f"Sampling to {taken + count:,} draws per chain", count * sampler.chains) as advance:
             batch = sampler.draw(count, advance)
         statistics = _extended(statistics, batch.statistics)
         faults = Faults.of(statistics)

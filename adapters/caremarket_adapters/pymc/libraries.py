@@ -1,4 +1,4 @@
-"""PyMC, PyTensor and ArviZ, imported without a word on the terminal and without needing a writable home folder."""
+"""PyMC, PyTensor and ArviZ, imported silently and without needing a writable home folder."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from typing import Any
 
 @contextmanager
 def silence() -> Iterator[None]:
-    """Hold back the libraries' logs and warnings. Whatever matters of them is in a fit's own warnings."""
+    """Suppress the libraries' logs and warnings. Those that matter are repeated in a fit's own warnings."""
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
@@ -28,7 +28,7 @@ def silence() -> Iterator[None]:
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """On import they make cache folders, and warn of a missing C compiler, which nothing here needs."""
+    """A context for the imports, which make cache folders and warn of a missing C compiler that is not needed."""
     before = dict(os.environ)
     moved = {}
     if not os.access(os.path.expanduser("~"), os.W_OK):

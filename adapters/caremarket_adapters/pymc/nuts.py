@@ -19,9 +19,10 @@ from caremarket_adapters.pymc.libraries import QuadPotentialDiag, pymc, pytensor
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_ACCEPTANCE = (0.8, 0.9, 0.97, 0.995)  # each later target is the answer to divergences at the one before
+_ACCEPTANCE = (0.8, 0.9, 0.97, 0.995)  # each later target is tried after divergences at the one before
 _TREE_DEPTHS = (7, 10)  # a density of unit scale needs 3 or 4; the second is PyMC's own cap
 _WINDOWS = (0.2, 0.3, 0.5)  # of the warm-up; the scales are set again between them
+_NO_VARIATION = 1e-9  # a coordinate whose draws or gradient vary less than this keeps its scale
 _STATISTICS = {  # ArviZ's names for PyMC's, where they differ
     "diverging": "diverging",
     "energy": "energy",
@@ -70,21 +71,28 @@ def _in_python() -> Iterator[None]:
 
 
 class Nuts:
-    """A sampler for `sample`.
+    """PyMC's No-U-Turn sampler on a log-density with a gradient. Pass it to `sample`.
 
     Parameters
     ----------
     density
-        Returns the log-density and its gradient. It should have about unit scale.
+        A function from a point to the log-density and its gradient. The coordinates should have about unit scale.
     starts
-        A row for each chain.
+        The starting points, with a row for each chain.
     seed
-        Decides all the draws.
+        The seed, which determines all the draws.
 
     Attributes
     ----------
+    chains
+        The number of chains.
     gradients
-        The evaluations of the density so far.
+        The number of evaluations of the density so far.
+
+    Raises
+    ------
+    EstimationError
+        If the density is not finite at a starting point.
     """
 
     def __init__(self, density: Density, starts: np.ndarray, seed: int) -> None:
@@ -108,7 +116,7 @@ class Nuts:
             )
 
     def _run(self, count: int, tuning: bool, advance: Advance) -> Batch:
-        """Carry every chain on from where it is."""
+        """Continue every chain by `count` steps."""
         done = 0
 
         def after_step(trace: Any, draw: Any) -> None:
@@ -156,7 +164,15 @@ class Nuts:
         return Batch(points, statistics)
 
     def warm_up(self, steps: int, advance: Advance) -> None:
-        """Tune the scales and the step size, in about so many steps of each chain."""
+        """Tune the coordinates' scales and the step size.
+
+        Parameters
+        ----------
+        steps
+            About how many steps each chain takes.
+        advance
+            Called with 1 after each step of one chain.
+        """
         for window, share in enumerate(_WINDOWS, 1):
             points, statistics = self._run(max(3, round(share * steps)), True, advance)
             if window == len(_WINDOWS):
@@ -165,15 +181,39 @@ class Nuts:
             settled = np.concatenate(list(points[:, points.shape[1] // 4 :]))
             spread = settled.std(axis=0)
             slopes = np.std([self.density(point)[1] for point in settled], axis=0)
-            usable = (spread > 1e-9) & (slopes > 1e-9)
+            usable = (spread > _NO_VARIATION) & (slopes > _NO_VARIATION)
             self._scale[usable] = np.sqrt(spread[usable] / slopes[usable])
 
     def draw(self, count: int, advance: Advance) -> Batch:
-        """So many more draws of each chain, with the tuning held fixed."""
+        """Continue the chains with the tuning held fixed.
+
+        Parameters
+        ----------
+        count
+            The number of draws from each chain.
+        advance
+            Called with 1 after each draw of one chain.
+
+        Returns
+        -------
+        Batch
+            The new draws, with NUTS's statistics.
+        """
         return self._run(count, False, advance)
 
     def retune(self, faults: Faults) -> bool:
-        """Ask for smaller steps after divergences, and for longer paths after trees at the cap."""
+        """Raise the maximum tree depth if too many draws reached it, and otherwise the target acceptance rate.
+
+        Parameters
+        ----------
+        faults
+            The problems in the draws so far.
+
+        Returns
+        -------
+        bool
+            False if that setting is already at its limit.
+        """
         settings = self._depths if faults.capped > CAPPED else self._acceptance
         if len(settings) == 1:
             return False
