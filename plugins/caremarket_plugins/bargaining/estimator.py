@@ -9,9 +9,6 @@ from pydantic import Field, model_validator
 
 import caremarket as cm
 
-EVEN_WEIGHT = 0.5
-"""The default bargaining weight, at which insurers and systems split the gains from trade equally."""
-
 
 class Bargaining(cm.Estimator):
     """Nash-in-Nash bargaining over prices between insurers and systems (Gowrisankaran, Nevo and Town 2015).

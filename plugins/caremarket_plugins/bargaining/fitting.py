@@ -14,7 +14,6 @@ from caremarket_adapters.linearmodels import Regression, regress
 from caremarket_plugins.bargaining import nash
 from caremarket_plugins.bargaining.contracts import Terms
 from caremarket_plugins.bargaining.equilibrium import Negotiation, PriceEquilibrium
-from caremarket_plugins.bargaining.estimator import EVEN_WEIGHT
 from caremarket_plugins.bargaining.response import BargainedPrices, fill_missing, mean_by_facility
 
 if TYPE_CHECKING:
@@ -126,7 +125,7 @@ def fit_bargaining(options: Bargaining, market: cm.Market) -> cm.Fit:
     assert upstream.demand is not None and upstream.profile is not None
     latest = market.period()
     is_a_column = options.price in _reads(options.price) and market.table_of(options.price or "") == "facilities"
-    weight = _Weight(options.bargaining_weight or EVEN_WEIGHT)
+    weight = _Weight(options.bargaining_weight or nash.EVEN_WEIGHT)
     response = BargainedPrices(
         demand=upstream.demand,
         terms=_terms(options, market, upstream.profile.demand),

@@ -10,7 +10,6 @@ import caremarket as cm
 from caremarket_plugins.bargaining import nash
 from caremarket_plugins.bargaining.disagreement import CAPTIVE_SHARE, stakes_of
 from caremarket_plugins.bargaining.equilibrium import PriceEquilibrium
-from caremarket_plugins.bargaining.estimator import EVEN_WEIGHT
 
 _SSNIP_PERCENT = 5.0  # the agencies' usual "small but significant and non-transitory increase in price"
 
@@ -48,7 +47,7 @@ def monopolist_test(contrast: cm.Contrast, candidate: str, margin: str | None = 
     if margin is not None:
         cases = state.choices.weight[:, None]
         stakes = stakes_of(state, cases, market.systems)
-        calibration = nash.at_equal_costs(stakes, EVEN_WEIGHT, _margin(margin))
+        calibration = nash.at_equal_costs(stakes, nash.EVEN_WEIGHT, _margin(margin))
     elif isinstance(equilibrium := state.equilibrium, PriceEquilibrium):
         cases = equilibrium.negotiation.contracts.cases
         stakes = equilibrium.negotiation.stakes

@@ -15,6 +15,9 @@ import numpy as np
 import caremarket as cm
 from caremarket_plugins.bargaining.disagreement import Stakes
 
+EVEN_WEIGHT = 0.5
+"""The default bargaining weight, at which insurers and systems split the gains from trade equally."""
+
 
 class Calibration(NamedTuple):
     """The parameters b, τ and c. `cost` is insurers × facilities, and reproduces the baseline's prices."""

@@ -3,8 +3,9 @@ each patient, in units of utility. An owner maximises Σ_k (c_k - s_k) q_k over 
 
     B m = q,  where B[j, k] = ∂q_k / ∂u_j for facilities of one owner,
 
-defines the margins m(s) at which it is content; for a facility on its own, m = 1 / η. An equilibrium solves
-m(s) + s = c, whose Jacobian is I + B⁻¹ (∂q/∂u - the Demand's curvature).
+defines the margins m(s) that satisfy its first-order conditions. For an independent facility, m is the inverse of its
+semi-elasticity. An equilibrium solves m(s) + s = c, whose Jacobian is I + B⁻¹ (∂q/∂u - the Demand's curvature). The
+code calls c, the margin at the Demand's own utilities, the `intercept`.
 """
 
 from __future__ import annotations
@@ -19,9 +20,24 @@ import pandas as pd
 import caremarket as cm
 from caremarket.numerics import Solution, solve_newton
 
+_LEAST_SEMI_ELASTICITY = 1e-7  # below this, demand is perfectly inelastic but for rounding error
+_FIRST_ORDER_TOLERANCE = 1e-10  # an owner this close to its first-order condition need not be solved
+_CAPTIVE_SHARE = 1 - 1e-12  # an owner with this share of a row is its only option
+# The tolerance and the most steps of Broyden's method, and then of Newton's with its costly, rougher differences.
+_BROYDEN_LIMITS = (1e-8, 40)
+_NEWTON_LIMITS = (1e-7, 20)
+
 
 class Game:
-    """Vectors follow `rows`, the market's facilities that have patients."""
+    """One period's game. Its vectors have an element for each of `rows`, the market's facilities that have patients.
+
+    Attributes
+    ----------
+    codes, owner
+        The owner of each of the market's facilities, and of each in the game.
+    systems
+        The positions of the facilities of each owner that has several.
+    """
 
     def __init__(self, demand: cm.Demand, choices: cm.Choices) -> None:
         self.demand = demand
@@ -30,13 +46,13 @@ class Game:
         self.rows = np.flatnonzero(demand.volumes(choices, np.zeros(choices.n_facilities)) > 0)
         self.ids = self.market.facility_ids[self.rows]
         self.size = len(self.rows)
-        self.codes = pd.factorize(self.market.systems)[0]  # the owner of each of the market's facilities
+        self.codes = pd.factorize(self.market.systems)[0]
         self.owner = self.codes[self.rows]
         owners_of_several = np.flatnonzero(np.bincount(self.owner) > 1)
-        self.chains = [np.flatnonzero(self.owner == code) for code in owners_of_several]
+        self.systems = [np.flatnonzero(self.owner == code) for code in owners_of_several]
 
     def widen(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
-        """A value for each of the market's facilities."""
+        """A vector over the game's facilities, extended to all of the market's."""
         wide = np.full(self.choices.n_facilities, fill)
         wide[self.rows] = values
         return wide
@@ -49,36 +65,37 @@ class Game:
         """Solve with the part of `matrix` that links facilities of one owner; NaN where that is singular."""
         with np.errstate(all="ignore"):
             solved = (target.T / np.diag(matrix)).T
-        for chain in self.chains:
+        for chain in self.systems:
             try:
                 solved[chain] = np.linalg.solve(matrix[np.ix_(chain, chain)], target[chain])
             except np.linalg.LinAlgError:
                 solved[chain] = np.nan
         return solved
 
-    def least_root(self, matrix: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    def least_eigenvalue(self, matrix: np.ndarray, volumes: np.ndarray) -> np.ndarray:
         """For each facility, the least eigenvalue of its owner's block of a matrix, per patient."""
         least = np.diag(matrix) / volumes
-        for chain in self.chains:
+        for chain in self.systems:
             block = matrix[np.ix_(chain, chain)] / np.sqrt(np.outer(volumes[chain], volumes[chain]))
             least[chain] = np.linalg.eigvalsh((block + block.T) / 2)[0]
         return least
 
     @cached_property
     def start(self) -> Point:
-        """The point at which nobody has moved. An owner that cannot lose patients has no best utility."""
+        """The game with no shifts. An owner with perfectly inelastic demand has no optimum, which is an error."""
         point = Point(self, np.zeros(self.size))
-        if (flat := ~(self.least_root(point.slopes, point.volumes) > 1e-7)).any():
+        inelastic = ~(self.least_eigenvalue(point.slopes, point.volumes) > _LEAST_SEMI_ELASTICITY)
+        if inelastic.any():
             raise cm.EstimationError(
-                f"There is no equilibrium: {cm.listing(self.ids[flat])} would lose no patients by offering less, for "
-                "want of a rival owner. Give the demand an outside option, or widen the choice sets."
+                f"There is no equilibrium: {cm.listing(self.ids[inelastic])} would lose no patients by offering less, "
+                "since there is no rival owner. Give the demand model an outside option, or widen the choice sets."
             )
         return point
 
-    def solve(self, worth: np.ndarray, shift: np.ndarray | None = None, free: np.ndarray | None = None) -> Solution:
-        """The shifts at which the owners in the mask `free` are content, while the others keep `shift`. `worth` is c.
+    def solve(self, intercept: np.ndarray, shift: np.ndarray | None = None, free: np.ndarray | None = None) -> Solution:
+        """The equilibrium shifts of the facilities in the mask `free`, while the others keep `shift`.
 
-        Where the Demand has no formula for its curvature, Broyden's updates stand in for it as long as they succeed.
+        If the Demand has no formula for its curvature, Broyden's method is tried before Newton's.
         """
         given = np.zeros(self.size) if shift is None else shift
         moving = np.arange(self.size) if free is None else np.flatnonzero(free)
@@ -93,7 +110,7 @@ class Game:
             nonlocal latest
             if not np.array_equal(whole(x), latest.shift):
                 latest = Point(self, whole(x))
-            return (latest.margins + latest.shift - worth)[moving]
+            return (latest.margins + latest.shift - intercept)[moving]
 
         def jacobian(x: np.ndarray) -> np.ndarray:
             return latest.jacobian[np.ix_(moving, moving)]
@@ -101,35 +118,38 @@ class Game:
         if self.demand.exact_curvature:
             found = solve_newton(equations, jacobian, given[moving])
         else:
-            found = solve_newton(equations, _broyden(equations, self._logit_slope[moving]), given[moving], 1e-8, 40)
+            approximate_jacobian = _broyden(equations, self._logit_slope[moving])
+            found = solve_newton(equations, approximate_jacobian, given[moving], *_BROYDEN_LIMITS)
             if not found.converged:
-                again = solve_newton(equations, jacobian, found.x, 1e-7, 20)
+                again = solve_newton(equations, jacobian, found.x, *_NEWTON_LIMITS)
                 found = replace(again, iterations=found.iterations + again.iterations)
         return replace(found, x=whole(found.x))
 
     @cached_property
     def _logit_slope(self) -> np.ndarray:
-        """2 - q q'' / q'², as in a logit with the same probabilities."""
+        """Broyden's starting diagonal: 2 - q q'' / q'² in a logit with the same probabilities, within safe bounds."""
         p = self.demand.predict(self.choices, self.widen(self.start.shift)).probability
-        q, first, second = (self.choices.volumes(p * part)[self.rows] for part in (1, 1 - p, (1 - p) * (1 - 2 * p)))
+        q = self.choices.volumes(p)[self.rows]
+        first = self.choices.volumes(p * (1 - p))[self.rows]
+        second = self.choices.volumes(p * ((1 - p) * (1 - 2 * p)))[self.rows]
         return np.clip(2 - q * second / np.maximum(first, 1e-12) ** 2, 1, 100)
 
-    def best_replies(self, worth: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
-        """Each owner's best shifts while all its rivals keep `shift`. Owners that never meet are solved together."""
+    def best_responses(self, intercept: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
+        """Each owner's best response to its rivals' `shift`. Owners that share no patients are solved together."""
         point = self.start if shift is None else Point(self, shift)
-        meets = (point.slopes != 0) | (point.slopes.T != 0)
-        is_content = np.abs(point.margins + point.shift - worth) < 1e-10
+        competes = (point.slopes != 0) | (point.slopes.T != 0)
+        is_optimal = np.abs(point.margins + point.shift - intercept) < _FIRST_ORDER_TOLERANCE
         batch = np.full(self.size, -1)
         # Greedy colouring: each owner joins the first batch that holds none of its rivals.
-        for code in np.unique(self.owner[~is_content]):
+        for code in np.unique(self.owner[~is_optimal]):
             members = self.owner == code
-            taken = set(batch[meets[members].any(axis=0)])
+            taken = set(batch[competes[members].any(axis=0)])
             batch[members] = next(number for number in range(self.size + 1) if number not in taken)
-        replies = point.shift.copy()
+        responses = point.shift.copy()
         for number in range(batch.max() + 1):
-            found = self.solve(worth, point.shift, batch == number)
-            replies[batch == number] = solved(found)[batch == number]
-        return replies
+            found = self.solve(intercept, point.shift, batch == number)
+            responses[batch == number] = solved(found)[batch == number]
+        return responses
 
 
 def solved(solution: Solution) -> np.ndarray:
@@ -142,7 +162,7 @@ def solved(solution: Solution) -> np.ndarray:
 
 
 def _broyden(equations: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A stand-in for the Jacobian, which starts diagonal and learns from each step."""
+    """Broyden's approximation to the Jacobian, which starts diagonal and is updated at each step."""
     matrix = np.diag(diagonal)
     seen: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -183,7 +203,7 @@ class Point:
         return self.game.within_owners(self.slopes.T, self.volumes)
 
     @cached_property
-    def _bend(self) -> np.ndarray:
+    def _margin_slopes(self) -> np.ndarray:
         """B times the derivative of m in the shifts."""
         game = self.game
         curvature = game.demand.curvature(game.choices, game.widen(self.shift), game.widen(self.margins), game.codes)
@@ -191,27 +211,27 @@ class Point:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """Of m(s) + s."""
-        return np.eye(self.game.size) + self.game.within_owners(self.slopes.T, self._bend)
+        """The Jacobian of m(s) + s."""
+        return np.eye(self.game.size) + self.game.within_owners(self.slopes.T, self._margin_slopes)
 
     @cached_property
     def incentives(self) -> np.ndarray:
         """Minus the derivatives of the first-order conditions; an owner's block is minus its objective's Hessian."""
-        return self.slopes.T * (self.game.owner[:, None] == self.game.owner) + self._bend
+        return self.slopes.T * (self.game.owner[:, None] == self.game.owner) + self._margin_slopes
 
     @cached_property
     def is_maximum(self) -> np.ndarray:
         """For each facility, whether its owner's second-order condition holds."""
-        return self.game.least_root(self.incentives, self.volumes) > 0
+        return self.game.least_eigenvalue(self.incentives, self.volumes) > 0
 
     @cached_property
     def transmission(self) -> np.ndarray:
-        """Each facility's gain in utility from a unit of its own c, while rival owners stay."""
+        """The pass-through of each facility's own c to its utility, holding rival owners' utilities fixed."""
         return np.diag(self.game.within_owners(self.jacobian, np.eye(self.game.size)))
 
     @cached_property
     def reactions(self) -> np.ndarray:
-        """Element [j, k] is the slope of j's best reply to a rival k."""
+        """Element [j, k] is the slope of j's best response to a rival k."""
         rivals = self.game.owner[:, None] != self.game.owner
         return -self.game.within_owners(self.jacobian, self.jacobian * rivals)
 
@@ -221,7 +241,7 @@ class Point:
 
     @property
     def is_stable(self) -> bool:
-        """Whether best replies lead back here. Row sums bound the spectral radius, and are far cheaper."""
+        """Whether best-response dynamics are stable here. Row sums bound the spectral radius, and are far cheaper."""
         return bool(np.abs(self.reactions).sum(axis=1).max() < 1 or self.spectral_radius < 1)
 
     def require_maximum(self) -> None:
@@ -230,24 +250,26 @@ class Point:
 
 
 def captive_warning(game: Game) -> list[str]:
-    """Without an outside option, an owner could gain without limit from patients who can reach no other."""
+    """A warning if some patients have only one owner and no outside option, which makes its gains unbounded."""
     if game.demand.outside:
         return []
     choices = game.choices
     probability = game.demand.predict(choices, np.zeros(choices.n_facilities)).probability
-    row_and_owner = pd.factorize(choices.row.astype(np.int64) * choices.n_facilities + game.codes[choices.facility])[0]
-    is_captive = np.bincount(row_and_owner, probability)[row_and_owner] > 1 - 1e-12
+    row_and_owner = choices.row.astype(np.int64) * choices.n_facilities + game.codes[choices.facility]
+    cell = pd.factorize(row_and_owner)[0]
+    is_captive = np.bincount(cell, probability)[cell] > _CAPTIVE_SHARE
     has_captives = choices.volumes(probability * is_captive) > 0
     if not has_captives.any():
         return []
     return [
         f"Some patients of {cm.listing(game.market.facility_ids[has_captives])} have no other owner in reach and no "
-        "outside option, so those utilities are only locally best."
+        "outside option, so those utilities are only a local optimum."
     ]
 
 
 def not_a_maximum(facilities: np.ndarray) -> str:
+    """The message for facilities whose second-order condition fails."""
     return (
-        f"The second-order condition fails for {cm.listing(facilities)}, so these utilities are no equilibrium. "
+        f"The second-order condition fails for {cm.listing(facilities)}, so these utilities are not an equilibrium. "
         "Check the demand model."
     )

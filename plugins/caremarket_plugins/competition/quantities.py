@@ -1,4 +1,4 @@
-"""How to present the numbers that `utility_competition` gives."""
+"""The labels and units of the numbers that `utility_competition` reports."""
 
 from caremarket import Quantity
 
@@ -6,39 +6,43 @@ _MONEY = "units of the payment"
 
 QUANTITIES = (
     # Scenario metrics
-    Quantity("offered_utility", "Utility offered", "utility", "higher", pooled="mean"),
-    Quantity("revenue", "Revenue from stays", _MONEY, counts_patients=True, pooled="sum"),
-    Quantity("objective", "Facilities' objective", _MONEY, counts_patients=True, pooled="sum"),
+    Quantity("offered_utility", "Utility offered to patients", "utility", "higher", pooled="mean"),
+    Quantity("revenue", "Revenue from admissions", _MONEY, counts_patients=True, pooled="sum"),
+    Quantity("objective", "Facilities' objective function", _MONEY, counts_patients=True, pooled="sum"),
     Quantity(
         "business_stealing", "Patients won from rivals", "patients", headline=True, counts_patients=True, pooled="sum"
     ),
     Quantity("market_expansion", "Patients new to the market", "patients", counts_patients=True, pooled="sum"),
-    Quantity("travel_compression", "Patients' gain, as a cut in all distances", "share", "higher", headline=True),
-    Quantity("travel_compression_median", "The median area's gain, as a cut in distances", "share", "higher"),
     Quantity(
-        "volume_nonstrategic",
-        "Patients treated if rivals' moves are ignored",
-        "patients",
-        counts_patients=True,
-        pooled="sum",
+        "travel_compression",
+        "Consumer surplus, as an equivalent cut in travel distance",
+        "share",
+        "higher",
+        headline=True,
+    ),
+    Quantity("travel_compression_median", "Equivalent cut in travel distance in the median area", "share", "higher"),
+    Quantity(
+        "volume_nonstrategic", "Admissions without strategic effects", "patients", counts_patients=True, pooled="sum"
     ),
     Quantity(
-        "offered_utility_nonstrategic",
-        "Utility offered if rivals' moves are ignored",
-        "utility",
-        "higher",
-        pooled="mean",
+        "offered_utility_nonstrategic", "Utility offered without strategic effects", "utility", "higher", pooled="mean"
     ),
     # For each facility
-    Quantity("margin", "Margin on a patient"),
+    Quantity("margin", "Margin per patient, in utility"),
+    Quantity("semi_elasticity", "Own semi-elasticity to utility", pooled="mean"),
     Quantity("patient_value", "Value of a patient beyond the payment, less its mean", _MONEY),
-    Quantity("transmission_rate", "Utility offered for one more unit of payment", "utility"),
+    Quantity("transmission_rate", "Pass-through of one unit of payment to utility", "utility"),
     # Diagnostics
+    Quantity("observations", "Observations"),
+    Quantity("clusters", "Clusters"),
     Quantity("first_stage_f", "First-stage F"),
-    Quantity("cost_slope_valid", "Whether offering utility is costly"),
+    Quantity("overidentification_p", "Over-identification test (p-value)"),
+    Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
+    Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
+    Quantity("cost_slope_valid", "The estimated cost of utility is positive (1 if so)"),
     Quantity("decomposition_gap", "Largest gap between the decomposition and the later period", "share"),
-    Quantity("second_order_share", "Facilities at a local maximum", "share"),
-    Quantity("diagonal_dominance_share", "Facilities whose own utility dominates their incentive", "share"),
+    Quantity("second_order_share", "Facilities that satisfy the second-order condition", "share"),
+    Quantity("diagonal_dominance_share", "Facilities that satisfy diagonal dominance", "share"),
     Quantity("spectral_radius", "Spectral radius of the reaction slopes (stable under 1)"),
-    Quantity("reaction_slope_max", "Steepest reaction to a rival"),
+    Quantity("reaction_slope_max", "Largest reaction slope"),
 )

@@ -3,7 +3,7 @@
     all pairs         every ordered pair of rivals, weighted by Σ_z q_jz q_kz over the areas z
     steepest rival    each facility's largest ρ_jk, weighted by its volume
 
-The slopes depend on the Demand alone, so their errors come from its draws. The weights stay at the estimates.
+The slopes depend on the Demand alone, so their standard errors come from its draws. The weights stay at the estimates.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ import caremarket as cm
 from caremarket.numerics import parallel_map
 from caremarket_plugins.competition.game import Game
 
-_DRAWS = 40
-_LEAST_DRAWS = 5
+_DRAWS = 40  # each takes every period's curvature, which is costly
+_LEAST_DRAWS = 5  # with fewer, no standard error is reported
 _PERCENTILES = {"p1": 0.01, "p10": 0.1, "p25": 0.25, "median": 0.5, "p75": 0.75, "p90": 0.9, "p99": 0.99}
 _SHOWN_BY_GROUP = ["mean", "p10", "median", "p90"]
 
@@ -106,12 +106,13 @@ class _Summary:
         return pd.concat(parts, names=["slopes", "group", "rival_group", "statistic"])
 
     def _of_steepest(self, slopes: np.ndarray, facility: np.ndarray) -> pd.Series:
+        """The statistics of each facility's largest slope."""
         steepest = pd.Series(slopes).groupby(facility).max()
         return _statistics(steepest.to_numpy(), self.volumes[steepest.index])
 
 
 def _at_draw(summary: _Summary, games: Sequence[Game], index: int) -> pd.Series | None:
-    """None if the draw has no equilibrium, or gives patients to other facilities than the estimates do."""
+    """The statistics at one draw; None if it has no equilibrium, or a different set of facilities with patients."""
     demand = games[0].demand.draw(index)
     assert demand is not None
     drawn = [Game(demand, game.choices) for game in games]
@@ -124,7 +125,7 @@ def _at_draw(summary: _Summary, games: Sequence[Game], index: int) -> pd.Series 
 
 
 def _statistics(values: np.ndarray, weights: np.ndarray) -> pd.Series:
-    """A percentile is the least value that has that share of the weight at or below it."""
+    """Weighted summary statistics. A percentile is the least value with that share of the weight at or below it."""
     mean = np.average(values, weights=weights)
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket_plugins.entry.options import DENSITIES
+from caremarket_plugins.entry.variables import DENSITIES
 
+# Columns that identify or locate a facility, and so are not averaged into a new entrant's characteristics.
 _ROLES = {"facility", "name", "system", "period", "segment", "active", "lat", "lon"}
 
 
 def _label(value: Any) -> str:
+    """A district's label as text, so that 12 and 12.0 are one district."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
@@ -25,7 +27,7 @@ def _areas(market: cm.Market, district: str) -> pd.DataFrame:
     if district not in areas:
         raise cm.InputError(f"district is '{district}', which is not a column of the areas. Add it to that table.")
     if clash := [name for name in DENSITIES if name in market.facilities or name in areas]:
-        raise cm.InputError(f"The data have a variable '{clash[0]}', which entry_game works out itself. Rename it.")
+        raise cm.InputError(f"The data have a variable '{clash[0]}', which entry_game computes itself. Rename it.")
     size = next((name for name in ("population", "market_size") if name in areas), None)
     if size is None:
         raise cm.InputError("Districts need their number of residents. Give the areas a population.")
@@ -69,16 +71,21 @@ def districts_of(market: cm.Market, district: str) -> tuple[np.ndarray, np.ndarr
 
 
 def _typical(donors: pd.DataFrame) -> dict[str, Any]:
-    """Each trait's mean, or its commonest text."""
-    traits = {name: donors[name].dropna() for name in donors if name not in _ROLES}
-    return {
-        name: values.astype(float).mean() if pd.api.types.is_numeric_dtype(values) else min(values.mode())
-        for name, values in traits.items()
-        if len(values)
-    }
+    """Each characteristic's mean among the donors or, if it is text, its mode."""
+    typical: dict[str, Any] = {}
+    for name in donors:
+        values = donors[name].dropna()
+        if name in _ROLES or not len(values):
+            continue
+        if pd.api.types.is_numeric_dtype(values):
+            typical[name] = values.astype(float).mean()
+        else:
+            typical[name] = min(values.mode())
+    return typical
 
 
 def _population_centre(areas: pd.DataFrame) -> dict[str, float]:
+    """The population-weighted centroid of some areas."""
     x, y, z = areas["residents"].to_numpy() @ _directions(areas)
     return {"lat": round(np.degrees(np.arctan2(z, np.hypot(x, y))), 9), "lon": round(np.degrees(np.arctan2(y, x)), 9)}
 
@@ -88,30 +95,35 @@ def with_new_entrants(
 ) -> cm.Market:
     """The market with an inactive facility of each kind at the population centre of each district that has none.
 
-    A kind is a table of traits. For its other traits it takes the mean, or the commonest text, among the candidates of
-    its district and period, or of the whole period if the district has no candidate.
+    A kind is a table of characteristics. The others are the mean, or the modal text, among the candidates of its
+    district and period, or of the whole period if the district has no candidate.
     """
     areas = _areas(market, district)
     table = market.facilities
     labels, _ = districts_of(market, district)
-    picked = market.facility_scope().values(candidates) != 0
+    is_candidate = market.facility_scope().values(candidates) != 0
     added = []
     for (period, name), own in areas[areas["residents"] > 0].groupby(["period", "district"]):
-        now = picked & (market.facility_periods == period)
+        now = is_candidate & (market.facility_periods == period)
         taken = set(market.facility_ids[market.facility_periods == period])
         local = table[now & (labels == name)]
-        traits = _typical(local if len(local) else table[now]) | _population_centre(own)
+        characteristics = _typical(local if len(local) else table[now]) | _population_centre(own)
         if district in table:
-            traits[district] = own[district].iloc[0] if pd.api.types.is_numeric_dtype(table[district]) else name
+            characteristics[district] = (
+                own[district].iloc[0] if pd.api.types.is_numeric_dtype(table[district]) else name
+            )
         for number, kind in enumerate(kinds, 1):
             if (local[list(kind)] == pd.Series(kind)).all(axis=1).any():
                 continue
-            values: dict[str, Any] = {**traits, **kind}
+            values: dict[str, Any] = {**characteristics, **kind}
             ids = (f"new {n} in {name}" for n in itertools.count(number))
             free_id = next(label for label in ids if label not in taken)
             added.append(cm.Facility(free_id, period=period, active=False, **values))
             taken.add(free_id)
     market = market.with_new_facilities(added)
     if not (market.facility_scope().values(candidates)[len(table) :] != 0).all():
-        raise cm.InputError(f"new_entrants has a kind that candidates = {candidates!r} does not pick. Add its traits.")
+        raise cm.InputError(
+            f"new_entrants has an entry that candidates = {candidates!r} does not select. Add the characteristics that "
+            "the expression needs."
+        )
     return market

@@ -1,4 +1,4 @@
-"""What a fitted entry game says of each candidate and each period."""
+"""The results of a fitted entry game, for each candidate and each period."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ import caremarket as cm
 from caremarket_plugins.entry.game import Point, several_equilibria
 from caremarket_plugins.entry.game_data import GameData
 from caremarket_plugins.entry.response import EntryResponse
+
+_NORMAL_95 = 1.96
+_PAYMENT_STEP = 1e-5  # relative, for the finite difference that gives the elasticity of entry
 
 
 class PeriodResults(NamedTuple):
@@ -66,18 +69,17 @@ def period_results(
 def _probability_interval(probability: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A 95% interval taken on the probit's index, so that it stays between 0 and 1."""
     index = special.ndtri(probability)
-    half_width = 1.96 * error * np.sqrt(2 * np.pi) * np.exp(index**2 / 2)
+    half_width = _NORMAL_95 * error * np.sqrt(2 * np.pi) * np.exp(index**2 / 2)
     return special.ndtr(index - half_width), special.ndtr(index + half_width)
 
 
 def _elasticities(response: EntryResponse, point: Point, payment: str) -> np.ndarray:
-    """Of each entry probability, when all candidates' payments rise together and the equilibrium follows."""
-    step = 1e-5
+    """The elasticity of each entry probability to all candidates' payments, in equilibrium."""
     data = point.game.data
-    market = data.market.with_adjusted(payment, np.where(data.is_candidate, 1 + step, 1.0))
+    market = data.market.with_adjusted(payment, np.where(data.is_candidate, 1 + _PAYMENT_STEP, 1.0))
     game = response.game(replace(data, choices=data.choices.on(market)))
     profit = point.profit + np.linalg.solve(point.feedback, game.update(point.profit) - point.update)
-    return np.log(Point(game, profit).beliefs.probability / point.beliefs.probability) / step
+    return np.log(Point(game, profit).beliefs.probability / point.beliefs.probability) / _PAYMENT_STEP
 
 
 def by_segment(

@@ -16,14 +16,22 @@ import numpy as np
 
 import caremarket as cm
 from caremarket.numerics import Solution, fixed_point, solve_newton
-from caremarket_plugins.entry.effects import Beliefs, Types
+from caremarket_plugins.entry.fixed_effects import Beliefs, Types
 from caremarket_plugins.entry.game_data import GameData
 
 _DISTINCT = 0.02  # in some entry probability, for two equilibria to count as two
+_PROFIT_STEP = 1e-5  # for the central differences of beliefs in profit
+_NEWTON_STEPS = 30
+
+# The search for other equilibria.
+_DECISIVE_PROFIT = 4.0  # in SDs of the shock, which makes entry all but certain, or all but impossible
+_FIRST_STEPS = (1.0, 0.5, 0.5, 0.5)  # shares of a best response; these lead away from an unstable equilibrium
+_SEARCH_TOLERANCE = 1e-3  # enough to tell equilibria apart
+_SEARCH_STEPS = 60
 
 
 def tolerance(demand: cm.Demand) -> float:
-    """How closely to solve the game. Simulated volumes are too rough for a tight tolerance."""
+    """The tolerance to which the game is solved. Simulated volumes are too rough for a tight one."""
     return 1e-8 if demand.exact_entry else 1e-4
 
 
@@ -75,7 +83,9 @@ class Game:
         found = fixed_point(self.update, start, limit)
         if found.converged or not np.isfinite(found.residual):
             return found
-        return solve_newton(lambda x: x - self.update(x), lambda x: Point(self, x).feedback, found.x, limit, 30)
+        return solve_newton(
+            lambda x: x - self.update(x), lambda x: Point(self, x).feedback, found.x, limit, _NEWTON_STEPS
+        )
 
     def require_solution(self) -> Point:
         """The equilibrium, or an EstimationError."""
@@ -88,15 +98,17 @@ class Game:
         return Point(self, found.x)
 
     def other_equilibria(self, profit: np.ndarray) -> list[np.ndarray]:
-        """The entry probabilities of other equilibria, from four starts: those who entered, those who did not, all and
-        none."""
+        """The entry probabilities of any other equilibria.
+
+        The search has four starts: the observed entrants enter, only the others do, all do, and none does.
+        """
         found = [self.types.beliefs(profit, self.fixed).probability]
         entered = self.data.entered
         for pattern in (entered, ~entered, np.ones_like(entered), np.zeros_like(entered)):
-            start = self.fixed + np.where(pattern, 4.0, -4.0)  # four SDs make entry all but certain, or impossible
-            for share in (1.0, 0.5, 0.5, 0.5):  # best replies first, which lead away from an unstable equilibrium
+            start = self.fixed + np.where(pattern, _DECISIVE_PROFIT, -_DECISIVE_PROFIT)
+            for share in _FIRST_STEPS:
                 start = start + share * (self.update(start) - start)
-            other = fixed_point(self.update, start, 1e-3, max_iterations=60)
+            other = fixed_point(self.update, start, _SEARCH_TOLERANCE, max_iterations=_SEARCH_STEPS)
             probability = self.types.beliefs(other.x, self.fixed).probability
             if other.converged and all(np.abs(probability - known).max(initial=0) > _DISTINCT for known in found):
                 found.append(probability)
@@ -160,8 +172,9 @@ class Point:
     @cached_property
     def rates(self) -> Beliefs:
         """The derivatives of each player's beliefs in its own profit."""
-        up, down = (self.game.types.beliefs(self.profit + step, self.game.fixed) for step in (1e-5, -1e-5))
-        return Beliefs(*(np.array(up) - np.array(down)) / 2e-5)
+        up = self.game.types.beliefs(self.profit + _PROFIT_STEP, self.game.fixed)
+        down = self.game.types.beliefs(self.profit - _PROFIT_STEP, self.game.fixed)
+        return Beliefs(*(np.array(up) - np.array(down)) / (2 * _PROFIT_STEP))
 
     @cached_property
     def volume_by_profit(self) -> np.ndarray:
@@ -186,13 +199,13 @@ class Point:
 
 
 def several_equilibria(data: GameData, probability: np.ndarray, others: list[np.ndarray]) -> list[str]:
-    """A warning, if there are others."""
+    """A warning that describes the other equilibria, if any were found."""
     if not others:
         return []
     apart = np.abs(np.array(others) - probability).max(axis=0) > _DISTINCT
     return [
-        f"{data.place}Different starts find {len(others) + 1} equilibria of the entry game. The reported one, reached "
-        f"from the fitted beliefs, has {probability.sum():.2f} expected entrants, and the others have "
+        f"{data.place}Different starting values find {len(others) + 1} equilibria of the entry game. The reported one, "
+        f"reached from the fitted beliefs, has {probability.sum():.2f} expected entrants, and the others have "
         f"{cm.listing(f'{other.sum():.2f}' for other in others)}. They differ at "
         f"{cm.listing(data.market.facility_ids[data.players[apart]])}."
     ]

@@ -1,4 +1,4 @@
-"""Who plays, where, and the terms of their profits: all of a period's game that no parameter moves.
+"""The data of one period's entry game: the players, their districts, and the terms of their profits.
 
 A district's densities are per 100,000 residents. With entry probabilities σ, the density of entrants that a facility
 expects is n = n₀ + D σ, where a candidate counts itself as one. A markup's terms are X₀ + n X₁.
@@ -14,8 +14,8 @@ import numpy as np
 
 import caremarket as cm
 from caremarket.numerics import Memo
-from caremarket_plugins.entry.options import ENTRANTS, HOSPITALS
-from caremarket_plugins.entry.rules import Rules
+from caremarket_plugins.entry.candidates import Rules
+from caremarket_plugins.entry.variables import ENTRANTS, HOSPITALS
 
 
 class Terms(NamedTuple):
@@ -38,7 +38,7 @@ class GameData:
     Attributes
     ----------
     choices
-        Patients' options with every player active, so that each has a volume if it enters.
+        Patients' choice sets with every player active, so that each has a volume if it enters.
     players
         The positions, among the facilities, of the candidates that decide.
     entered
@@ -63,8 +63,8 @@ class GameData:
 
     @staticmethod
     def of(rules: Rules, demand: cm.Demand, market: cm.Market) -> GameData:
-        """A candidate that a scenario opened operates for certain, and one that it closed is banned."""
-        is_candidate = rules.picks(market)
+        """The data of one period's market. A candidate that a scenario opened is certain, and one closed is banned."""
+        is_candidate = rules.candidate_mask(market)
         is_player = is_candidate & ~market.is_barred & ~market.is_new
         is_hospital = market.is_open & ~is_candidate
         players = np.flatnonzero(is_player)
@@ -148,7 +148,7 @@ class GameData:
 
 
 def periods_of(market: cm.Market) -> list[cm.Market]:
-    """Each period that has patients."""
+    """The market of each period that has patients."""
     return [
         market.period(period) for period in market.periods if market.volumes[market.facility_periods == period].any()
     ]
@@ -171,20 +171,3 @@ class Pooled(cm.Scope):
     def origin(self, name: str, index: int) -> str:
         part = int(np.searchsorted(self.ends, index, side="right"))
         return self.scopes[part].origin(name, index - int(self.ends[part]) + self.scopes[part].size)
-
-
-class Recent(list[tuple[cm.Market, GameData]]):
-    """The data of the last two markets (a baseline and a scenario), which serve every draw.
-
-    They do not travel to other processes.
-    """
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Recent, ()
-
-    def data(self, rules: Rules, demand: cm.Demand, market: cm.Market) -> GameData:
-        known = next((data for seen, data in self if seen is market), None)
-        data = known or GameData.of(rules, demand, market)
-        others = [entry for entry in self if entry[0] is not market]
-        self[:] = [*others[-1:], (market, data)]
-        return data

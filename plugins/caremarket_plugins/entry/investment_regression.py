@@ -5,7 +5,7 @@ With R(x) the return on quality if the margin were x, the markup X β, the unit 
     R(c) = R(X) β - W ω - η
 
 Quality, and with it every R, depends on η. The instruments are R(X) and R(c) when all hospitals have one common quality
-and entry has answered that.
+and entry is in equilibrium with it.
 """
 
 from __future__ import annotations
@@ -16,12 +16,14 @@ from dataclasses import replace
 import numpy as np
 
 from caremarket_adapters.linearmodels import Regression, regress
+from caremarket_plugins.entry.investment_response import InvestmentResponse
 from caremarket_plugins.entry.returns import Returns
-from caremarket_plugins.entry.two_stage import InvestmentResponse
+
+_COLLINEAR_BELOW = 1e-5  # the share of its norm that a further instrument must keep beyond the others
 
 
 def returns_at_common_quality(returns: Returns, quality: float) -> np.ndarray:
-    """Hospitals × the margin's terms: the instruments."""
+    """The instruments: the returns if all hospitals had this quality, as hospitals × the margin's terms."""
     point = returns.moved(quality - returns.values[returns.rows]).require_solution()
     return replace(returns, game=point.game, profit=point.profit).channels.sum(axis=0)
 
@@ -57,7 +59,7 @@ def first_order_regression(
         predicted = _cost_terms_at_predicted_quality(response, returns, known)
         for k in in_quality:
             column = predicted[:, k]
-            is_new = np.linalg.norm(column - _projection(known, column)) > 1e-5 * np.linalg.norm(column)
+            is_new = np.linalg.norm(column - _projection(known, column)) > _COLLINEAR_BELOW * np.linalg.norm(column)
             if is_new:
                 instruments[f"predicted {cost_names[k]}"] = column
                 known = np.column_stack([known, column])
@@ -80,6 +82,7 @@ def _projection(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
 def _cost_terms_at_predicted_quality(
     response: InvestmentResponse, returns: Sequence[Returns], instruments: np.ndarray
 ) -> np.ndarray:
+    """The marginal cost's terms, with each hospital's quality replaced by its first-stage prediction."""
     quality = np.concatenate([period.values[period.rows] for period in returns])
     ends = np.cumsum([len(period.rows) for period in returns])
     changes = np.split(_projection(instruments, quality) - quality, ends[:-1])

@@ -1,4 +1,4 @@
-"""What one more unit, or one more standard deviation, of quality brings and costs each hospital."""
+"""The benefit and the cost to each hospital of one more unit, or one more standard deviation, of quality."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
+from caremarket_plugins.entry.investment_response import InvestmentResponse
 from caremarket_plugins.entry.returns import CHANNELS, Returns
-from caremarket_plugins.entry.two_stage import InvestmentResponse
 
 
 class QualitySlopes(NamedTuple):
-    """What depends on the Demand and the entry game, for the hospitals of all periods.
+    """The derivatives in quality that the Demand and the entry game imply, for the hospitals of all periods.
 
     Attributes
     ----------
@@ -53,9 +53,9 @@ class Hospitals:
         def cost_terms(added: float) -> np.ndarray:
             return np.vstack([response.cost_terms(period, added) for period in returns])
 
-        # By Simpson's rule, how far the marginal cost's terms over the next SD lie above today's, on average.
-        today = cost_terms(0.0)
-        self.cost_rise = (today + 4 * cost_terms(self.quality_sd / 2) + cost_terms(self.quality_sd)) / 6 - today
+        # By Simpson's rule, how far the marginal cost's terms over the next SD lie above the observed, on average.
+        observed = cost_terms(0.0)
+        self.cost_rise = (observed + 4 * cost_terms(self.quality_sd / 2) + cost_terms(self.quality_sd)) / 6 - observed
 
     def quantities(self, slopes: QualitySlopes, parameters: np.ndarray) -> pd.DataFrame:
         """A row for each hospital and period, at the estimates or at one draw."""
@@ -67,7 +67,7 @@ class Hospitals:
             "margin": self.margin_terms @ of_margin,
             "quality_return": quality_return,
             **{f"return_{name}": part for name, part in zip(CHANNELS, parts, strict=True)},
-            # By the first-order condition, today's marginal cost with its shock is the return.
+            # By the first-order condition, the observed marginal cost with its shock is the return.
             "cost_of_one_sd": self.quality_sd * (quality_return + self.cost_rise @ of_cost),
             "patients_per_sd": self.quality_sd * (slopes.direct + slopes.deterrence),
             "patients_direct": self.quality_sd * slopes.direct,

@@ -7,7 +7,7 @@ given d it is N(m + k (d - m), k v), where k = s² / (s² + v). With markup M, f
     stayed out    E[1 - Φ(M V - F)]
 
 So m and s are those of all candidates, and not of the entrants. Each candidate's term depends on the parameters only
-through its four *indices* M, F, m and s. Without facility effects there are two, and this is a probit.
+through its four *indices* M, F, m and s. Without facility fixed effects there are two, and this is a probit.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from scipy import optimize, special
 
 import caremarket as cm
 from caremarket.numerics import Maximum, check_rank, maximise_newton
-from caremarket_plugins.entry.effects import LOG_MASS, NODES, Beliefs, Curve, Types
+from caremarket_plugins.entry.fixed_effects import LOG_MASS, NODES, Beliefs, Curve, Types
 
 
 class ObservedEffects(NamedTuple):
@@ -50,7 +50,7 @@ class _Decision(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """`designs` turn the parameters, block by block, into the indices. `volumes` are at the reference effects."""
+    """The likelihood of entry. `designs` turn parameters into indices, and `volumes` are at the reference effects."""
 
     entered: np.ndarray
     designs: tuple[np.ndarray, ...]
@@ -58,7 +58,7 @@ class Likelihood:
     observed: ObservedEffects | None
 
     def indices(self, parameters: np.ndarray) -> np.ndarray:
-        """M, F, and with facility effects m and s, in rows."""
+        """The indices in rows: M and F, and with facility fixed effects also m and s."""
         blocks = np.split(parameters, np.cumsum([design.shape[1] for design in self.designs])[:-1])
         return np.array([design @ block for design, block in zip(self.designs, blocks, strict=True)])
 
@@ -117,7 +117,7 @@ class Likelihood:
         return self.types(indices, posterior).beliefs(indices[0] * self.volumes, indices[1])
 
     def total(self, scores: np.ndarray) -> np.ndarray:
-        """From derivatives in the indices (indices × candidates × ...) to those in the parameters."""
+        """The derivatives in the parameters, from those in the indices (indices × candidates × ...)."""
         return np.concatenate([design.T @ part for design, part in zip(self.designs, scores, strict=True)])
 
     def density(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
@@ -159,13 +159,15 @@ class Likelihood:
         )
         if found.success:
             direction = np.abs(np.subtract(*found.x.reshape(2, -1)))
-            guilty = [f"'{name}'" for name, size in zip(names, direction, strict=True) if size > 1e-6 * direction.max()]
+            separating = [
+                f"'{name}'" for name, size in zip(names, direction, strict=True) if size > 1e-6 * direction.max()
+            ]
             raise cm.EstimationError(
-                f"Entry is predicted perfectly, for some or all candidates, by {cm.listing(guilty)}, so there is no "
+                f"Entry is predicted perfectly, for some or all candidates, by {cm.listing(separating)}, so there is no "
                 "finite estimate. Remove the term, or merge its category with another."
             )
 
 
 def types_of(known: np.ndarray, mean: np.ndarray, sd: np.ndarray, posterior: np.ndarray, curve: Curve) -> Types:
-    """`mean` is measured from the reference. An estimated effect is taken as it stands."""
+    """The candidates' types. `mean` is measured from the reference. An estimated effect is treated as known."""
     return Types(np.where(known[:, None], 0.0, mean[:, None] + sd[:, None] * NODES), posterior, curve)

@@ -1,7 +1,7 @@
 """Nested pseudo-likelihood: fit the entry probit at some beliefs, update the beliefs, and repeat until they agree.
 
 This is the estimator of Aguirregabiria and Mira (2007). Beliefs are each candidate's entry probability and, if the
-Demand has facility effects, the effect that its rivals expect it to have if it enters.
+Demand has facility fixed effects, the effect that its rivals expect it to have if it enters.
 """
 
 from __future__ import annotations
@@ -16,14 +16,23 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import Maximum, Solution, check_rank, fixed_point, progress
-from caremarket_plugins.entry.effects import CandidateEffects, Curve
+from caremarket_plugins.entry.fixed_effects import CandidateEffects, Curve
 from caremarket_plugins.entry.game import shift_and_presence, tolerance
 from caremarket_plugins.entry.game_data import GameData, Terms
 from caremarket_plugins.entry.likelihood import Likelihood, ObservedEffects
 
+MAXIMUM_TOLERANCE = 1e-8
+"""The largest residual of Newton's method at which the pseudo-likelihood counts as maximised."""
+
+_LEAST_VARIANCE = 1e-8  # of an estimated effect, since the likelihood divides by it
+_SPARE_ENTRANTS = 3  # beyond the terms of the mean effect, to estimate the effects' SD
+_LEAST_STARTING_SD = 0.03  # at 0 the likelihood has no slope in the SD
+_CURVE_WIDTH = 1.5  # in SDs of the effects, so that the curve is fitted where most types lie
+_MOST_ITERATIONS = 150
+
 
 class Estimate(NamedTuple):
-    """`probability` and `effect` are the beliefs, at which `likelihood` has its maximum `best`."""
+    """The NPL fixed point. `probability` and `effect` are the beliefs, at which `likelihood` has its maximum `best`."""
 
     likelihood: Likelihood
     best: Maximum
@@ -40,7 +49,7 @@ class Residuals(NamedTuple):
 
 
 class NaiveEffects(NamedTuple):
-    """What the entrants' effects say if selection is ignored.
+    """The distribution of the fixed effects among entrants, ignoring selection.
 
     `parameters` are those of the effects' mean and, last, their SD; the search starts from them. `reference` is each
     player's shift of utility: 0 if its effect was estimated, and otherwise that mean.
@@ -58,7 +67,7 @@ def _residuals(demand: cm.Demand, data: GameData) -> np.ndarray:
     index = effects.index(data.market)[data.players]
     is_player = data.widen(np.ones(len(index)), data.players, 0) > 0
     residual = effects.values[index] - effects.typical(data.market, is_player)
-    variance = np.maximum(effects.variance[index], 1e-8)
+    variance = np.maximum(effects.variance[index], _LEAST_VARIANCE)
     return np.where(index >= 0, [residual, variance], np.nan)
 
 
@@ -66,7 +75,7 @@ def _residuals(demand: cm.Demand, data: GameData) -> np.ndarray:
 class Sample:
     """The players of all periods and segments, one period after another.
 
-    `demands` has the Demand of each of the `periods`. `effect` is None if that has no facility effects.
+    `demands` has the Demand of each of the `periods`. `effect` is None if that has no facility fixed effects.
     """
 
     demands: Sequence[cm.Demand]
@@ -100,15 +109,15 @@ class Sample:
         residuals = self.residuals(self.demands)
         terms = self.terms(self.effect).level
         known = ~np.isnan(residuals.value)
-        if known.sum() < terms.shape[1] + 3:
+        if known.sum() < terms.shape[1] + _SPARE_ENTRANTS:
             raise cm.EstimationError(
-                f"Only {known.sum()} entrants have a facility effect, too few to tell the effects of those that stayed "
-                "out. Use a demand without facility effects."
+                f"Only {known.sum()} entrants have a facility fixed effect, too few to infer those of the other "
+                "candidates. Use a demand model without facility fixed effects."
             )
         check_rank(terms[known].T @ terms[known], [f"{name} (candidate_effect)" for name in self.effect.names])
         coefficients = np.linalg.lstsq(terms[known], residuals.value[known])[0]
         mean = terms @ coefficients
-        sd = max(float(np.std((residuals.value - mean)[known])), 0.03)  # at 0 the likelihood has no slope in it
+        sd = max(float(np.std((residuals.value - mean)[known])), _LEAST_STARTING_SD)
         return NaiveEffects(residuals, np.append(coefficients, sd), np.where(known, 0.0, mean))
 
     def volumes(
@@ -131,8 +140,8 @@ class Sample:
         if self.effect is None:
             return Likelihood(self.entered, designs, volumes, None)
 
-        # Volumes at 1.5 SDs on either side give the curve of volume against a player's own effect.
-        width = 1.5 * self.naive.parameters[-1]
+        # Volumes on either side give the curve of volume against a player's own effect.
+        width = _CURVE_WIDTH * self.naive.parameters[-1]
         low = self.volumes(self.demands, probability, effect, -width)
         high = self.volumes(self.demands, probability, effect, width)
         curve = Curve.through(low, volumes, high, effect, width)
@@ -150,7 +159,7 @@ class Sample:
         return Likelihood(self.entered, designs + of_effects, at_reference, observed)
 
     def _first_beliefs(self) -> np.ndarray:
-        """They follow the volumes alone, since a start at the decisions would let those predict themselves."""
+        """The starting beliefs. They follow volumes alone, since the observed decisions would predict themselves."""
         size = len(self.entered)
         entry_rate = self.entered.mean()
         volumes = self.volumes(self.demands, np.full(size, entry_rate), np.zeros(size))
@@ -175,7 +184,7 @@ class Sample:
             if latest is None:
                 likelihood.require_identified(names)
             best = likelihood.maximise(start)
-            if not best.residual < 1e-8:
+            if not best.residual < MAXIMUM_TOLERANCE:
                 likelihood.require_identified(names)
             latest = likelihood, best
             start = best.x
@@ -186,7 +195,7 @@ class Sample:
 
         with progress("Nested pseudo-likelihood") as advance:
             limit = max(tolerance(self.demands[0]) * 3, 1e-7)
-            solution = fixed_point(update, self._first_beliefs(), limit, max_iterations=150)
+            solution = fixed_point(update, self._first_beliefs(), limit, max_iterations=_MOST_ITERATIONS)
         assert latest is not None
         likelihood, best = latest
         likelihood.require_identified(names)

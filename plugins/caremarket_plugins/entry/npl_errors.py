@@ -1,4 +1,4 @@
-"""The errors of the nested pseudo-likelihood estimate, by linearising it.
+"""The standard errors of the nested pseudo-likelihood estimate, by the delta method.
 
 The estimate solves g(θ, beliefs(θ)) = 0, where g is the score. So an error e in the score moves it by A⁻¹ e, where
 A = -dg/dθ includes the move of the equilibrium. The score's own variance is the information, and each draw of the
@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from caremarket.numerics import parallel_map
+from caremarket_plugins.entry.fixed_effects import TINY
 from caremarket_plugins.entry.game import Point
 from caremarket_plugins.entry.likelihood import Likelihood
 from caremarket_plugins.entry.npl import Estimate, Sample
@@ -34,14 +35,14 @@ _PROBABILITY = -2
 
 
 class Errors(NamedTuple):
-    """How uncertain the estimate is.
+    """The sampling uncertainty of the estimate.
 
     Attributes
     ----------
     influence
         A⁻¹.
     own_covariance
-        That of the parameters if the Demand were known.
+        The covariance of the parameters if the Demand were known.
     shifts
         Draws × parameters: what each of the Demand's draws adds to the estimate, centred.
     of_probabilities
@@ -55,7 +56,10 @@ class Errors(NamedTuple):
 
 
 def linearise(sample: Sample, estimate: Estimate, points: Sequence[Point], count: int, carried: int) -> Errors:
-    """`points` are the periods' games at the fitted beliefs. Of `count` draws the Demand has `carried`: all or none."""
+    """The estimate's uncertainty, from `points`, the periods' games at the fitted beliefs.
+
+    Of the `count` draws, the Demand has `carried`: all or none.
+    """
     likelihood = estimate.likelihood
     size = len(estimate.best.x)
     local = _local_slopes(likelihood, likelihood.indices(estimate.best.x))
@@ -110,7 +114,7 @@ def _direct_moves(sample: Sample, estimate: Estimate, draws: int) -> np.ndarray:
         moves[k, :, first : first + design.shape[1]] = design
         first += design.shape[1]
     if draws:
-        drawn = parallel_map(lambda i: _at_draw(sample, estimate, i), range(draws), "Carrying the demand's error")
+        drawn = parallel_map(lambda i: _at_draw(sample, estimate, i), range(draws), "Propagating demand error")
         moves[_LOG_VOLUME:, :, size:] = np.stack(drawn, axis=2)
     return moves
 
@@ -120,7 +124,7 @@ def _at_draw(sample: Sample, estimate: Estimate, index: int) -> np.ndarray:
     likelihood = estimate.likelihood
     demands = [demand.draw(index) or demand for demand in sample.demands]
     volumes = sample.volumes(demands, estimate.probability, estimate.effect)
-    log_volume = np.log((volumes + 1e-200) / (likelihood.volumes + 1e-200))
+    log_volume = np.log((volumes + TINY) / (likelihood.volumes + TINY))
     residual = np.zeros(len(volumes))
     if likelihood.observed:
         log_volume -= likelihood.observed.curve.gain(estimate.effect[:, None])[:, 0]  # back to the reference effect
@@ -133,7 +137,7 @@ def _through_beliefs(point: Point, local: np.ndarray, first_round: np.ndarray) -
     data = point.game.data
     players = data.players
     among_players = np.ix_(players, players)
-    volumes = point.volumes[players, None] + 1e-200
+    volumes = point.volumes[players, None] + TINY
     by_probability = point.slopes.by_presence[among_players] / volumes
     by_effect = point.slopes.by_change[among_players] / volumes
     np.fill_diagonal(by_effect, 0)  # a player's V is at its own reference effect
@@ -143,6 +147,6 @@ def _through_beliefs(point: Point, local: np.ndarray, first_round: np.ndarray) -
     output_by_belief = (
         local[_LOG_VOLUME, :, :, None] * log_volume_by_belief + local[_MARKUP, :, :, None] * markup_by_belief
     )
-    # Beliefs answer beliefs, and the inverse sums all the rounds.
+    # Beliefs respond to beliefs, and the inverse sums all the rounds.
     feedback = np.eye(2 * len(players)) - np.concatenate(output_by_belief[_BELIEFS])
     return output_by_belief @ np.linalg.solve(feedback, np.concatenate(first_round))

@@ -1,4 +1,4 @@
-"""How to present the numbers that the two estimators give."""
+"""The labels and units of the numbers that `entry_game` and `quality_investment` report."""
 
 from caremarket import Quantity
 
@@ -10,31 +10,43 @@ OF_ENTRY = (
     Quantity("entrants", "Expected entrants", "facilities", headline=True),
     Quantity("entry_probability", "Probability of entry", pooled="sum"),  # a group's sum is its expected entrants
     # For each candidate
-    Quantity("markup", "Profit on a patient", _PROFIT),
+    Quantity("markup", "Profit per patient", _PROFIT),
     Quantity("fixed_cost", "Fixed cost of operating", _PROFIT),
-    Quantity("volume_if_entering", "Patients if it enters", "patients", counts_patients=True),
+    Quantity("volume_if_entering", "Expected volume on entry", "patients", counts_patients=True),
     Quantity("entry_elasticity", "Elasticity of entry to the payment"),
     # Diagnostics
-    Quantity("candidates", "Candidates, counting each period", "facilities"),
+    Quantity("candidates", "Potential entrants, summed over periods", "facilities"),
     Quantity("equilibria_max", "Most equilibria found in one period"),
+    Quantity("log_likelihood", "Log-likelihood"),
+    Quantity("iterations", "Iterations"),
+    Quantity("residual", "Gap between beliefs and entry probabilities"),
+    # Diagnostics of the sampler, under method = "bayes"
+    Quantity("draws", "Posterior draws"),
+    Quantity("r_hat_max", "Largest R-hat"),
+    Quantity("ess_min", "Smallest effective sample size"),
+    Quantity("ess_median", "Median effective sample size"),
+    Quantity("divergences", "Divergent transitions"),
+    Quantity("tree_depth_capped", "Share of draws at the maximum tree depth"),
 )
 
 OF_INVESTMENT = (
     # The scenario metric
-    Quantity("quality", "Quality", better="higher", headline=True, pooled="mean"),
+    Quantity("quality", "Hospital quality", better="higher", headline=True, pooled="mean"),
     # For each hospital
-    Quantity("margin", "Margin on a patient"),
-    Quantity("quality_return", "Return on a unit of quality", _MONEY),
-    Quantity("return_direct", "Return from patients won at given entry", _MONEY),
-    Quantity("return_deterrence", "Return from patients kept by deterring entry", _MONEY),
-    Quantity("return_markup", "Return from the markup that fewer entrants leave", _MONEY),
+    Quantity("margin", "Margin per patient"),
+    Quantity("quality_return", "Marginal return on quality", _MONEY),
+    Quantity("return_direct", "Marginal return on quality at given entry", _MONEY),
+    Quantity("return_deterrence", "Marginal return on quality from deterring entry", _MONEY),
+    Quantity("return_markup", "Marginal return on quality from a higher markup", _MONEY),
     Quantity("cost_of_one_sd", "Cost of one more SD of quality", _MONEY),
     Quantity("patients_per_sd", "Patients from one more SD of quality", "patients"),
     Quantity("patients_direct", "Patients from one more SD of quality, at given entry", "patients"),
     Quantity("patients_deterrence", "Patients from one more SD of quality, by deterring entry", "patients"),
     # Diagnostics
-    Quantity("deterrence_share", "Share of quality's patients that come from deterrence", "share"),
+    Quantity("deterrence_share", "Share of the patients gained by quality that is due to deterrence", "share"),
     Quantity("quality_sd", "Standard deviation of hospitals' quality"),
-    Quantity("second_order_share", "Facilities at a local maximum", "share"),
+    Quantity("second_order_share", "Hospitals that satisfy the second-order condition", "share"),
+    Quantity("observations", "Observations"),
     Quantity("first_stage_f", "First-stage F"),
+    Quantity("overidentification_p", "Over-identification test (p-value)"),
 )

@@ -3,26 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 import caremarket as cm
-from caremarket.numerics import Solution
-from caremarket_plugins.entry.effects import Curve, Types
+from caremarket.numerics import Memo, Solution
+from caremarket_plugins.entry import metrics
+from caremarket_plugins.entry.candidates import Rules
+from caremarket_plugins.entry.fixed_effects import Curve, Types
 from caremarket_plugins.entry.game import Game, Point, several_equilibria
-from caremarket_plugins.entry.game_data import GameData, Recent
+from caremarket_plugins.entry.game_data import GameData
 from caremarket_plugins.entry.likelihood import types_of
-from caremarket_plugins.entry.options import DENSITIES
-from caremarket_plugins.entry.rules import Rules
+from caremarket_plugins.entry.variables import DENSITIES
+
+# The data of the last two markets, a baseline and a scenario. They are kept on the Rules, which all draws share.
+_RECENT_DATA: Memo[list[tuple[cm.Market, GameData]]] = Memo()
 
 
 class Players(cm.Record):
-    """What the fit learnt of each candidate in each period. The last four are None without facility effects.
+    """The estimates for each candidate in each period. The last four are None without facility fixed effects.
 
-    `terms` explain the mean effect, `posterior` has the log-weights of the types, and `curve` has a and κ in columns.
+    Attributes
+    ----------
+    profit
+        The fitted operating profit, π.
+    reference
+        The shift of utility from which the types' effects are measured.
+    known
+        Whether the candidate's fixed effect was estimated.
+    terms
+        The covariates of the mean effect.
+    posterior
+        The log-weights of the types.
+    curve
+        The parameters a and κ of the volume curve, in columns.
     """
 
     facility: np.ndarray
@@ -56,7 +72,10 @@ class Players(cm.Record):
 
 
 class EntryResponse(cm.Response):
-    """`parameters` are those of the markup, the fixed cost and the effects. `draws` has a row for each draw."""
+    """The entry game as a Response.
+
+    `parameters` are those of the markup, the fixed cost and the candidates' effects. `draws` has a row for each.
+    """
 
     rules: Rules
     markup: cm.Design
@@ -65,7 +84,6 @@ class EntryResponse(cm.Response):
     parameters: np.ndarray
     draws: np.ndarray
     drawn: bool = False
-    _recent: Recent = field(default_factory=Recent)
 
     def variables(self) -> frozenset[str]:
         return (self.markup.variables() | self.fixed_cost.variables()) - set(DENSITIES)
@@ -75,8 +93,9 @@ class EntryResponse(cm.Response):
 
     def check(self, before: cm.Market, after: cm.Market) -> None:
         super().check(before, after)
-        picked = self.rules.picks(before)
-        if (switched := picked != self.rules.picks(after)[: len(picked)]).any():
+        was_candidate = self.rules.candidate_mask(before)
+        switched = was_candidate != self.rules.candidate_mask(after)[: len(was_candidate)]
+        if switched.any():
             raise cm.CannotAnswer(
                 f"the change decides whether {cm.listing(before.facility_ids[switched])} is a candidate"
             )
@@ -89,23 +108,29 @@ class EntryResponse(cm.Response):
         self, before: cm.Market, after: cm.Market, hospitals_read: frozenset[str] = frozenset()
     ) -> dict[str, np.ndarray]:
         """The changes that were made only to facilities whose profits do not read them."""
-        is_candidate = self.rules.picks(after)
+        is_candidate = self.rules.candidate_mask(after)
         by_demand = self.demand.responds_to(before)
         by_candidates = before.expand(self.variables())
         by_hospitals = before.expand(hospitals_read)
-        return {
-            name: changed
-            for name, changed in after.changed_from(before).items()
-            if name not in by_demand
-            and not (changed & np.where(is_candidate, name in by_candidates, name in by_hospitals)).any()
-        }
+        ignored = {}
+        for name, changed in after.changed_from(before).items():
+            enters_profit = np.where(is_candidate, name in by_candidates, name in by_hospitals)
+            if name not in by_demand and not (changed & enters_profit).any():
+                ignored[name] = changed
+        return ignored
 
     def data(self, market: cm.Market) -> GameData:
-        """The players of one period's market."""
-        return self._recent.data(self.rules, self.demand, market)
+        """The game's data for one period's market."""
+        recent = _RECENT_DATA.get(self.rules, list)
+        data = next((known for seen, known in recent if seen is market), None)
+        if data is None:
+            data = GameData.of(self.rules, self.demand, market)
+        others = [entry for entry in recent if entry[0] is not market]
+        _RECENT_DATA.keep(self.rules, [*others[-1:], (market, data)])
+        return data
 
     def game(self, data: GameData) -> Game:
-        """Their game at these parameters."""
+        """The game on those data, at this Response's parameters."""
         ends = np.cumsum([len(self.markup.names), len(self.fixed_cost.names)])
         of_markup, of_fixed_cost, of_effects = np.split(self.parameters, ends)
         markup_terms = data.terms(self.markup, data.players)
@@ -123,7 +148,7 @@ class EntryResponse(cm.Response):
         )
 
     def outcome(self, point: Point, solution: Solution) -> cm.Equilibrium:
-        """A solved game, as the engine takes it. Other equilibria are sought at the estimates alone."""
+        """A solved game as an Equilibrium. Other equilibria are sought only at the estimates."""
         game = point.game
         data = game.data
         probability = point.beliefs.probability
@@ -144,12 +169,7 @@ class EntryResponse(cm.Response):
         return self.outcome(Point(game, solution.x), solution)
 
     def measure(self, contrast: cm.Contrast) -> Iterator[cm.Measure]:
-        before, after = contrast.before.equilibrium, contrast.after.equilibrium
-        assert before is not None and after is not None
-        yield cm.Measure.total("entrants", *(np.nansum(one.values["entry_probability"]) for one in (before, after)))
-        contrast.notes.append("Volumes are averages over entry, so they include candidates that stayed out.")
-        if contrast.mergers:
-            contrast.notes.append("Each candidate decides on entry alone, whoever owns it.")
+        return metrics.entry_metrics(contrast)
 
     def draw(self, index: int) -> Self | None:
         if index >= len(self.draws):

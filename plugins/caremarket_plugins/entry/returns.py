@@ -1,4 +1,4 @@
-"""What a unit of quality earns a hospital's owner, once entry has answered it.
+"""The marginal return on a hospital's quality to its owner, including the response of entry.
 
 With margins m_k = markup_k - unit cost_k, and sums over the hospitals k of j's owner, j's return is
 
@@ -25,7 +25,7 @@ CHANNELS = ("direct", "deterrence", "markup")
 
 
 def investing_hospitals(data: GameData, demand: cm.Demand) -> np.ndarray:
-    """The hospitals to which the Demand sends anyone."""
+    """The positions of the hospitals for which the Demand predicts any patients."""
     served = data.choices.offered
     if demand.effects:
         served = served & np.isfinite(demand.effects.of(data.market))
@@ -40,7 +40,7 @@ def margin_terms(data: GameData, rows: np.ndarray, markup: cm.Design, unit_cost:
 
 
 class VolumeSlopes(NamedTuple):
-    """Element [k, j] is what a unit of j's quality brings hospital k: at given entry, and by changing entry."""
+    """The derivative of hospital k's volume in j's quality, as [k, j]: at given entry, and through entry."""
 
     direct: np.ndarray
     deterrence: np.ndarray
@@ -132,13 +132,16 @@ class Returns:
 
         result = np.empty(len(rows))
         for j, one in enumerate(np.eye(len(rows))):
-            sides = (Point(self.moved(h * one), self.profit + h * self.profit_by_quality[:, j]) for h in (step, -step))
-            result[j] = (sum(lagrangian(side, j) for side in sides) - 2 * lagrangian(point, j)) / step**2
+            profit_change = step * self.profit_by_quality[:, j]
+            above = lagrangian(Point(self.moved(step * one), self.profit + profit_change), j)
+            below = lagrangian(Point(self.moved(-step * one), self.profit - profit_change), j)
+            result[j] = (above + below - 2 * lagrangian(point, j)) / step**2
         return result
 
 
 def not_a_maximum(ids: np.ndarray) -> str:
+    """The message for hospitals whose second-order condition fails."""
     return (
         f"The second-order condition fails for {cm.listing(ids, 20)}: the return on quality rises faster than its "
-        "marginal cost, so that quality is not a best choice. Check marginal_cost, which must rise with quality."
+        "marginal cost, so that quality is not optimal. Check marginal_cost, which must rise with quality."
     )

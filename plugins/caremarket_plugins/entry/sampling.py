@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from caremarket_adapters.pymc import Chains
     from caremarket_plugins.entry.npl import Estimate
 
-_DRAWS = 40
-_COSTLY_DRAWS = 10  # under random tastes, or simulated volumes
+_DRAWS = 40  # each solves every period's game again
+_COSTLY_DRAWS = 10  # under random coefficients, or simulated volumes
 LEAST_DRAWS = 5  # for a variance to be worth taking
 
 
@@ -29,10 +29,13 @@ class DrawCounts(NamedTuple):
     carried: int
 
 
-def draws_on_offer(demands: list[cm.Demand]) -> DrawCounts:
+def draw_counts(demands: list[cm.Demand]) -> DrawCounts:
+    """The number of draws to make, given the cost of these Demands and how many draws they have."""
     is_cheap = all(one.exact_entry and getattr(one, "tastes", None) is None for one in demands)
     most = _DRAWS if is_cheap else _COSTLY_DRAWS
-    count = next((index for index in range(most) if any(one.draw(index) is None for one in demands)), most)
+    count = 0
+    while count < most and all(one.draw(count) is not None for one in demands):
+        count += 1
     if count < LEAST_DRAWS:
         return DrawCounts(offered=most, carried=0)
     return DrawCounts(offered=count, carried=count)
@@ -52,7 +55,7 @@ def noise(covariance: np.ndarray, count: int, seed: list[int]) -> np.ndarray:
 
 
 def posterior(estimate: Estimate, influence: np.ndarray, seed: int) -> Chains:
-    """Its one quantity is "parameters"."""
+    """Draws from the posterior of the entry likelihood, as the one quantity "parameters"."""
     from caremarket_adapters.pymc import Nuts, sample
 
     best = estimate.best

@@ -243,7 +243,7 @@ def test_a_failed_second_order_condition_names_the_hospital(market, entry):
     [
         ({"candidates": "(centre == 1) & (operated == 0)"}, "There are no entrants"),
         ({"candidates": "(centre == 1) & (operated == 1)"}, "Every candidate"),
-        ({"candidates": "centre == 2"}, "picks no facility"),
+        ({"candidates": "centre == 2"}, "selects no facility"),
         ({"fixed_cost": "1 + operated"}, r"predicted perfectly.*operated"),
         ({"markup": "rate + rate:entrant_density"}, "Add district"),
         ({"markup": "rate + log(entrant_density)", "district": "county"}, "not linear in entrant_density"),
@@ -261,5 +261,5 @@ def test_bad_entry_models_are_named(options, message):
 def test_a_demand_in_which_quality_plays_no_part_is_refused(market, options):
     demand = cm.fit("logit", market, outside="1", **options)
     entry = cm.fit("entry_game", market, demand=demand, **PLAIN)
-    with pytest.raises(cm.InputError, match="'quality' plays no part in the Demand"):
+    with pytest.raises(cm.InputError, match="'quality' does not enter the demand model"):
         cm.fit("quality_investment", market, entry=entry, **INVESTMENT | {"markup": "rate"})

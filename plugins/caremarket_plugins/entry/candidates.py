@@ -1,19 +1,27 @@
-"""Who is a candidate for entry, and which district each facility is in."""
+"""The rules for which facilities are potential entrants (candidates), and which district each is in."""
 
 from __future__ import annotations
 
 from dataclasses import field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
 from caremarket_plugins.entry.districts import districts_of, with_new_entrants
-from caremarket_plugins.entry.options import EntryGame, reads
+
+if TYPE_CHECKING:
+    from caremarket_plugins.entry.estimator import EntryGame
+
+_DENSITY_PER = 100_000  # residents
 
 
 class Rules(cm.Record):
-    """`filled` has, for each estimated input, the values of the (facility, period)s that its model left without one."""
+    """The options that define the candidates and the districts.
+
+    `filled` has, for each estimated input, imputed values by (facility, period) for candidates with no estimate.
+    """
 
     candidates: str
     district: str | None = None
@@ -24,10 +32,7 @@ class Rules(cm.Record):
     def of(options: EntryGame) -> Rules:
         return Rules(candidates=options.candidates, district=options.district, new_entrants=options.new_entrants)
 
-    def variables(self) -> frozenset[str]:
-        return reads(f"I({self.candidates})")
-
-    def picks(self, market: cm.Market) -> np.ndarray:
+    def candidate_mask(self, market: cm.Market) -> np.ndarray:
         """A mask of the candidates."""
         return market.facility_scope().values(self.candidates) != 0
 
@@ -36,13 +41,16 @@ class Rules(cm.Record):
         if self.district is None:
             return np.zeros(len(market.is_open), dtype=int), np.zeros(len(market.is_open))
         labels, population = districts_of(market, self.district)
-        return pd.factorize(labels)[0], 1e5 / population
+        return pd.factorize(labels)[0], _DENSITY_PER / population
 
     def prepare(self, market: cm.Market) -> cm.Market:
         """The market with its potential new entrants, and with every candidate's inputs."""
         if self.new_entrants and self.district:
             market = with_new_entrants(market, self.candidates, self.district, self.new_entrants)
         for name, values in self.filled.items():
-            keys = zip(market.facility_ids, market.facility_periods, market.facilities[name], strict=True)
-            market = market.with_facilities(**{name: [values.get((who, when), old) for who, when, old in keys]})
+            column = []
+            keys = zip(market.facility_ids, market.facility_periods, strict=True)
+            for key, given in zip(keys, market.facilities[name], strict=True):
+                column.append(values.get(key, given))
+            market = market.with_facilities(**{name: column})
         return market

@@ -1,25 +1,28 @@
-"""Fitting the entry game over all periods and segments."""
+"""Fitting `entry_game`, pooled over all periods and segments."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
 from caremarket.numerics import invert_information, parallel_map
-from caremarket_plugins.entry.effects import CandidateEffects
+from caremarket_plugins.entry.candidates import Rules
 from caremarket_plugins.entry.entry_results import PeriodResults, by_segment, period_results
+from caremarket_plugins.entry.fixed_effects import CandidateEffects
 from caremarket_plugins.entry.game import Point
 from caremarket_plugins.entry.game_data import GameData, Pooled, periods_of
-from caremarket_plugins.entry.npl import Estimate, Sample
+from caremarket_plugins.entry.npl import MAXIMUM_TOLERANCE, Estimate, Sample
 from caremarket_plugins.entry.npl_errors import Errors, linearise
-from caremarket_plugins.entry.options import EntryGame
 from caremarket_plugins.entry.response import EntryResponse, Players
-from caremarket_plugins.entry.rules import Rules
-from caremarket_plugins.entry.sampling import draws_on_offer, noise, posterior
+from caremarket_plugins.entry.sampling import draw_counts, noise, posterior
+from caremarket_plugins.entry.variables import DENSITIES, reads
+
+if TYPE_CHECKING:
+    from caremarket_plugins.entry.estimator import EntryGame
 
 
 class _Segment(NamedTuple):
@@ -42,7 +45,7 @@ class _Inference(NamedTuple):
 
 
 def fit_entry(options: EntryGame, market: cm.Market) -> cm.Fit:
-    """Estimate the parameters, then their errors, and then describe each period's equilibrium."""
+    """Estimate the parameters, then their standard errors, and then describe each period's equilibrium."""
     segments = {name: _set_up(options, part) for name, part in market.segments.items()}
     sample = _sample(options, list(segments.values()))
     estimate = sample.estimate()
@@ -51,7 +54,7 @@ def fit_entry(options: EntryGame, market: cm.Market) -> cm.Fit:
 
     games = [responses[data.market.segment].game(data) for data in sample.periods]
     points = [Point(game, game.start) for game in games]
-    count, carried = draws_on_offer([segment.demand for segment in segments.values()])
+    count, carried = draw_counts([segment.demand for segment in segments.values()])
     errors = linearise(sample, estimate, points, count, carried)
     infer = _from_posterior if options.method == "bayes" else _from_maximum
     inference = infer(sample, estimate, errors, options.seed)
@@ -62,10 +65,12 @@ def fit_entry(options: EntryGame, market: cm.Market) -> cm.Fit:
     if options.method == "bayes":  # the posterior mean has an equilibrium of its own
         points = [responses[data.market.segment].game(data).require_solution() for data in sample.periods]
 
+    payment = _payment_variable(options)
+
     def describe(k: int) -> PeriodResults:
         response = responses[sample.periods[k].market.segment]
         probability_errors = errors.of_probabilities[sample.spans[k]]
-        return period_results(response, points[k], options.paid, inference.covariance, probability_errors)
+        return period_results(response, points[k], payment, inference.covariance, probability_errors)
 
     results = parallel_map(describe, range(len(points)), "Entry equilibria")
     table = pd.DataFrame([result.summary for result in results])
@@ -78,18 +83,24 @@ def fit_entry(options: EntryGame, market: cm.Market) -> cm.Fit:
         **inference.fit.diagnostics,
         "equilibria_max": table["equilibria"].max(),
     }
-    if options.paid:
+    if payment:
         diagnostics["entry_elasticity"] = np.average(table["elasticity"], weights=table["expected_entrants"])
 
-    warnings = [text for segment in segments.values() for text in segment.warnings]
+    warnings: list[str] = []
+    notes: list[str] = []
+    for segment in segments.values():
+        warnings += segment.warnings
+        notes += segment.notes
     warnings += inference.fit.warnings
     losing = np.concatenate([point.markup <= 0 for point in points])
     if losing.any():
         warnings.append(
-            f"The markup is not positive for {losing.sum()} of {len(losing)} candidates, so patients deter them."
+            f"The markup is not positive for {losing.sum()} of {len(losing)} candidates, so more patients would make "
+            "them less likely to enter."
         )
-    warnings += [text for result in results for text in result.warnings]
-    notes = [text for segment in segments.values() for text in segment.notes] + _notes(sample, carried)
+    for result in results:
+        warnings += result.warnings
+    notes += _notes(sample, carried)
     whole = inference.fit.replace(
         diagnostics=diagnostics,
         tables={"entry": table},
@@ -99,7 +110,18 @@ def fit_entry(options: EntryGame, market: cm.Market) -> cm.Fit:
     return by_segment(whole, responses, sample.periods, [result.facilities for result in results])
 
 
+def _payment_variable(options: EntryGame) -> str | None:
+    """The variable for the elasticity of entry: the option `payment`, or else the markup's first variable, if any."""
+    if options.payment:
+        return options.payment
+    for factor in cm.Formula.parse(options.markup).factors():
+        if names := reads(f"I({factor})") - set(DENSITIES):
+            return min(names)
+    return None
+
+
 def _set_up(options: EntryGame, market: cm.Market) -> _Segment:
+    """Add a segment's new entrants, extend its Demand to the candidates, and build each period's data."""
     upstream = options.demand.for_segment(market.segment)
     demand = upstream.demand
     assert demand is not None
@@ -107,25 +129,25 @@ def _set_up(options: EntryGame, market: cm.Market) -> _Segment:
     filled = _missing_inputs(rules, rules.prepare(market), [*upstream.inputs, *options.inputs])
     rules = rules.replace(filled=filled)
     whole = rules.prepare(market)
-    is_candidate = rules.picks(whole)
+    is_candidate = rules.candidate_mask(whole)
 
     notes = [
-        f"A candidate without an estimate of '{name}' has its mean in other periods, or else the entrants'."
+        f"A candidate without an estimate of '{name}' is given its mean in other periods, or else the entrants' mean."
         for name in filled
     ]
     added = len(whole.is_open) - len(market.is_open)
     if added > 0:
-        notes.append(f"new_entrants added {added:,} candidates, counting each period, that stayed out.")
+        notes.append(f"new_entrants added {added:,} candidates that did not enter, summed over periods.")
     warnings = []
     too_small = pd.unique(whole.facility_ids[is_candidate & whole.is_barred])
     if len(too_small):
-        warnings.append(f"Under min_volume, and so not in the game in those periods: {cm.listing(too_small)}.")
+        warnings.append(f"Excluded from the game in periods when they are under min_volume: {cm.listing(too_small)}.")
 
     if demand.effects is not None:
         demand = demand.replace(effects=CandidateEffects.around(demand.effects, whole, is_candidate))
     markets = periods_of(whole)
     if len(markets) < len(whole.periods):
-        warnings.append("Periods without any patient are not in the game.")
+        warnings.append("Periods without patients are excluded from the game.")
     try:
         demand.check(markets[-1], markets[-1])
     except cm.CannotAnswer as error:
@@ -139,14 +161,15 @@ def _set_up(options: EntryGame, market: cm.Market) -> _Segment:
         remote.update(data.market.facility_ids[out_of_reach])
     if remote:
         warnings.append(
-            f"No patient can reach {cm.listing(sorted(remote))}, so their volume is zero. Check their places or pairs."
+            f"No choice set contains {cm.listing(sorted(remote))}, so their volume is zero. Check their coordinates "
+            "or pairs."
         )
     return _Segment(rules, demand, periods, notes, warnings)
 
 
 def _missing_inputs(rules: Rules, market: cm.Market, inputs: Sequence[str]) -> dict[str, dict[tuple[str, str], float]]:
-    """Values for `Rules.filled`. A candidate that stayed out treated nobody, so its quality has no estimate."""
-    is_candidate = rules.picks(market)
+    """Imputed inputs, for `Rules.filled`. A candidate that did not enter has no patients to estimate quality from."""
+    is_candidate = rules.candidate_mask(market)
     ids = pd.Series(market.facility_ids)
     filled = {}
     for name in inputs:
@@ -161,23 +184,24 @@ def _missing_inputs(rules: Rules, market: cm.Market, inputs: Sequence[str]) -> d
 
 
 def _sample(options: EntryGame, segments: Sequence[_Segment]) -> Sample:
+    """The players of all segments and periods, with the designs of their profits."""
     periods = [data for segment in segments for data in segment.periods]
     demands = [segment.demand for segment in segments for _ in segment.periods]
     entered = np.concatenate([data.entered for data in periods])
     if not entered.any():
         raise cm.EstimationError(
             f"There are no entrants: none of the candidates ({options.candidates}) is active in any period, so profits "
-            "have no estimate. Check candidates and the facilities' active column."
+            "are not identified. Check candidates and the facilities' active column."
         )
     if entered.all():
         raise cm.EstimationError(
-            f"Every candidate ({options.candidates}) entered, so profits have no estimate. Add those that stayed out "
-            "as rows that are not active, or use new_entrants."
+            f"Every candidate ({options.candidates}) entered, so profits are not identified. Add those that did not "
+            "enter as rows that are not active, or use new_entrants."
         )
     scope = Pooled([data.scope(data.players) for data in periods])
     effect = cm.Design.fit(options.candidate_effect, scope, constant=True) if demands[0].effects else None
     if effect is None and options.candidate_effect != "1":
-        raise cm.InputError("candidate_effect needs a demand with facility effects. Remove it.")
+        raise cm.InputError("candidate_effect needs a demand model with facility fixed effects. Remove it.")
     return Sample(
         demands, periods, cm.Design.fit(options.markup, scope), cm.Design.fit(options.fixed_cost, scope), effect
     )
@@ -185,12 +209,12 @@ def _sample(options: EntryGame, segments: Sequence[_Segment]) -> Sample:
 
 def _require_convergence(estimate: Estimate) -> None:
     solution = estimate.solution
-    is_maximum = estimate.best.residual < 1e-8 and np.isfinite(invert_information(estimate.best.information)).all()
+    has_covariance = np.isfinite(invert_information(estimate.best.information)).all()
+    is_maximum = estimate.best.residual < MAXIMUM_TOLERANCE and has_covariance
     if not (solution.converged and is_maximum):
         raise cm.EstimationError(
-            "Nested pseudo-likelihood reached no maximum at which beliefs agree with entry: after "
-            f"{solution.iterations} rounds they differ by {solution.residual:.2g}. Simplify markup or fixed_cost, or "
-            "add periods."
+            f"Nested pseudo-likelihood did not converge: after {solution.iterations} iterations, beliefs and entry "
+            f"probabilities differ by {solution.residual:.2g}. Simplify `markup` or `fixed_cost`, or add periods."
         )
 
 
@@ -208,6 +232,7 @@ def _response(sample: Sample, estimate: Estimate, name: str, segment: _Segment) 
 
 
 def _players(sample: Sample, estimate: Estimate, segment: str) -> Players:
+    """The estimates for one segment's candidates."""
     likelihood = estimate.likelihood
     indices = likelihood.indices(estimate.best.x)
     columns = {
@@ -230,7 +255,12 @@ def _labels(sample: Sample) -> tuple[list[str], list[str]]:
     names = {"markup": sample.markup.names, "fixed_cost": sample.fixed_cost.names}
     if sample.effect:
         names["candidate_effect"] = (*sample.effect.names, "sd")
-    blocks = [block for block, terms in names.items() for _ in terms]
+    blocks: list[str] = []
+    terms: list[str] = []
+    for block, own_terms in names.items():
+        blocks += [block] * len(own_terms)
+        terms += own_terms
+    return blocks, terms
     return blocks, [term for terms in names.values() for term in terms]
 
 
@@ -269,13 +299,13 @@ def _notes(sample: Sample, carried: int) -> list[str]:
     demand = sample.demands[0]
     notes = ["Profits are in standard deviations of the private cost shock."]
     if carried:
-        notes.append(f"Standard errors include the demand's, from {carried} of its draws.")
+        notes.append(f"Standard errors include the demand model's sampling error, from {carried} of its draws.")
     else:
-        notes.append("The demand has too few draws, so the standard errors take it as known.")
+        notes.append("The demand model has too few draws, so the standard errors treat it as known.")
     if not demand.exact_entry:
-        notes.append("Expected volumes are simulated, since the demand has no formula for them.")
+        notes.append("Expected volumes are simulated, since the demand model has no closed form for them.")
     if not demand.outside:
-        notes.append("The demand has no outside option, so entrants can only take patients from others.")
+        notes.append("The demand model has no outside option, so entrants can only take patients from others.")
     if sample.effect:
-        notes.append("Candidates' facility effects are normal, and independent over periods.")
+        notes.append("Candidates' facility fixed effects are assumed to be normal and independent over periods.")
     return notes

@@ -1,8 +1,8 @@
 """Fitting `quality_investment`.
 
-1. Work out each hospital's return on quality (`returns`), at the observed qualities and at a common one.
+1. Compute each hospital's marginal return on quality (`returns`), at the observed qualities and at a common one.
 2. Fit the first-order condition by two-stage least squares (`investment_regression`).
-3. Work out the returns again at each draw of the Demand and the entry game, to carry their errors.
+3. Compute the returns again at each draw of the Demand and the entry game, to propagate their sampling errors.
 4. Check that each observed quality is a maximum of profit, and describe the hospitals (`investment_results`).
 """
 
@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,14 +20,17 @@ from caremarket_adapters.linearmodels import Regression
 from caremarket_plugins.entry.entry_results import by_segment
 from caremarket_plugins.entry.game_data import GameData, Pooled, Terms, periods_of
 from caremarket_plugins.entry.investment_regression import first_order_regression, returns_at_common_quality
+from caremarket_plugins.entry.investment_response import InvestmentResponse
 from caremarket_plugins.entry.investment_results import Hospitals, QualitySlopes, means, summary_table
-from caremarket_plugins.entry.options import QualityInvestment
 from caremarket_plugins.entry.response import EntryResponse
 from caremarket_plugins.entry.returns import Returns, investing_hospitals, not_a_maximum
 from caremarket_plugins.entry.sampling import LEAST_DRAWS, noise
-from caremarket_plugins.entry.two_stage import InvestmentResponse
+from caremarket_plugins.entry.variables import quality_not_in_demand
 
-_LEAST_CLUSTERS = 20
+if TYPE_CHECKING:
+    from caremarket_plugins.entry.estimator import QualityInvestment
+
+_LEAST_CLUSTERS = 20  # with fewer, clustered standard errors are biased downward, and robust ones are used
 
 _Responses = Mapping[str, InvestmentResponse]  # by segment
 
@@ -106,7 +109,7 @@ def _set_up(options: QualityInvestment, market: cm.Market) -> tuple[_Responses, 
         assert isinstance(entry, EntryResponse)
         entries[segment] = entry
         if options.quality not in entry.demand.responds_to(part):
-            raise cm.InputError(options.no_part())
+            raise cm.InputError(quality_not_in_demand(options.quality))
         for period in periods_of(entry.prepare(part)):
             data = GameData.of(entry.rules, entry.demand, period)
             rows = investing_hospitals(data, entry.demand)
@@ -120,7 +123,7 @@ def _set_up(options: QualityInvestment, market: cm.Market) -> tuple[_Responses, 
     scope = Pooled(scopes)
     quality_sd = float(scope.values(f"`{options.quality}`").std())
     if not quality_sd > 0:
-        raise cm.EstimationError(f"All hospitals have the same '{options.quality}', so its cost has no estimate.")
+        raise cm.EstimationError(f"All hospitals have the same '{options.quality}', so its cost is not identified.")
     if not scope.values(options.unit_cost).any():
         raise cm.InputError("unit_cost is zero everywhere, but it sets the unit of money. Name the cost of a patient.")
     markup = cm.Design.fit(options.markup, scope)
@@ -143,7 +146,8 @@ def _set_up(options: QualityInvestment, market: cm.Market) -> tuple[_Responses, 
     warnings = []
     if unused:
         warnings.append(
-            f"The demand sends nobody to {cm.listing(sorted(unused))} in some period, where they are left out."
+            f"The demand model predicts no patients for {cm.listing(sorted(unused))} in some periods, from which "
+            "they are excluded."
         )
     return responses, periods, warnings
 
@@ -161,7 +165,7 @@ def _returns_and_instruments(responses: _Responses, periods: Sequence[GameData])
         found = responses[segment].returns(periods[k])
         if not found.channels[0].any():
             raise cm.EstimationError(
-                f"'{found.quality}' enters the Demand only in steps, so it has no marginal return."
+                f"'{found.quality}' enters the demand model only as a step function, so it has no marginal return."
             )
         return _Solved(found.profit, found.rows, found.terms, returns_at_common_quality(found, mean_quality[segment]))
 
@@ -174,7 +178,7 @@ def _returns_and_instruments(responses: _Responses, periods: Sequence[GameData])
 
 
 def _slopes_at_draw(responses: _Responses, periods: Sequence[GameData], index: int) -> QualitySlopes | None:
-    """None if some period's entry game has no equilibrium at this draw."""
+    """The slopes at one draw; None if some period's entry game has no equilibrium there."""
     parts = []
     for data in periods:
         response = responses[data.market.segment]
@@ -188,9 +192,9 @@ def _slopes_at_draw(responses: _Responses, periods: Sequence[GameData], index: i
 
 
 def _slopes_at_draws(responses: _Responses, periods: Sequence[GameData], count: int) -> dict[int, QualitySlopes]:
-    """By the number of each draw that has an equilibrium."""
+    """The slopes at each draw that has an equilibrium, by the draw's number."""
     at_draw = functools.partial(_slopes_at_draw, responses, periods)
-    drawn = parallel_map(at_draw, range(count), "Carrying the upstream error")
+    drawn = parallel_map(at_draw, range(count), "Propagating the earlier stages' error")
     usable = {index: slopes for index, slopes in enumerate(drawn) if slopes is not None}
     if len(usable) < LEAST_DRAWS:
         raise cm.EstimationError("The entry game has no equilibrium at most of its draws. Simplify the entry model.")
@@ -222,7 +226,7 @@ def _concavities(responses: _Responses, returns: Sequence[Returns]) -> list[np.n
 def _with_concavities(
     responses: _Responses, returns: Sequence[Returns], concavities: Sequence[np.ndarray]
 ) -> _Responses:
-    """Scenarios need them, to refuse a period that is no equilibrium and to size their steps."""
+    """The Responses with their concavities, which scenarios need to check the baseline and to size their steps."""
     kept: dict[str, dict[str, dict[str, float]]] = {segment: {} for segment in responses}
     for period, values in zip(returns, concavities, strict=True):
         data = period.game.data
@@ -232,7 +236,10 @@ def _with_concavities(
 
 def _notes(returns: Sequence[Returns], is_clustered: bool, draws: int) -> tuple[str, ...]:
     kind = "clustered by hospital" if is_clustered else "robust"
-    notes = [f"Standard errors are {kind}, and include the entry game's and the demand's, from {draws} draws."]
+    notes = [
+        f"Standard errors are {kind}, and include the sampling error of the entry game and the demand model, from "
+        f"{draws} draws."
+    ]
     if any(period.owned.sum() > len(period.rows) for period in returns):
-        notes.append("The hospitals of one system choose jointly.")
+        notes.append("The hospitals of one system maximise their joint profit.")
     return tuple(notes)

@@ -1,6 +1,6 @@
-"""The facility effects of candidates that have none, and what entry says about them.
+"""The unobserved facility fixed effects of candidates that did not enter, and what entry reveals about them.
 
-Candidates know their effects. One that we do not know is a mixture of *types*, with weights w_g, whose effects are t_g
+Candidates know their own effects. An unobserved one is a mixture of *types*, with weights w_g, whose effects are t_g
 above a reference. Its volume is exp(c(t)) times that at the reference, where c(t) = a (1 - exp(-κ t)) / κ goes through
 three volumes that the Demand gives. With operating profit π at the reference and fixed cost F,
 
@@ -23,32 +23,41 @@ from caremarket.numerics import Memo
 # A grid over the standard normal, and the log of each node's mass. The nodes are the types.
 NODES = np.linspace(-4.8, 4.8, 33)
 LOG_MASS = special.log_softmax(-(NODES**2) / 2)
-_SURE = 1e-12  # a Demand takes a probability of exactly 1 to mean a facility that does not decide
+_NEVER_CERTAIN = 1e-12  # a Demand takes a probability of exactly 1 to mean a facility that does not decide
+TINY = 1e-200  # added to a volume that may be zero, before a division or a logarithm
+_LEAST_RISE = 1e-6  # in log volume, so that c(t) is strictly increasing and has an inverse
+_BEND_BOUNDS = (1e-3, 1.5)  # κ is a divisor, and a large one would flatten c(t) at once
+_EXPONENT_BOUNDS = (-200, 50)  # they keep exponentials, and products of them, positive and finite
 _LAST: Memo[tuple[CandidateEffects, np.ndarray]] = Memo()
 
 
 class CandidateEffects(cm.FacilityEffects):
-    """A facility without an estimate gets what `typical` says, if it is new or among the (facility, period)s `idle`.
+    """Facility fixed effects extended to candidates. A new or idle facility with no estimate gets the `typical` effect.
 
-    `anchors` marks the effects of facilities that did not select themselves by entering.
+    Attributes
+    ----------
+    anchors
+        A mask of the effects of facilities that are not candidates, and so are not selected by entry.
+    idle
+        The (facility, period)s of candidates that were open but have no estimate.
     """
 
     anchors: np.ndarray
     idle: frozenset[tuple[str, str]]
 
     @staticmethod
-    def around(effects: cm.FacilityEffects, market: cm.Market, picked: np.ndarray) -> CandidateEffects:
-        """A Demand's effects, extended to the candidates in the mask `picked`."""
+    def around(effects: cm.FacilityEffects, market: cm.Market, is_candidate: np.ndarray) -> CandidateEffects:
+        """A Demand's effects, extended to the candidates in the mask `is_candidate`."""
         index = effects.index(market)
         if not effects.anchored and len(set(effects.group)) > len(set(effects.period)):
             raise cm.EstimationError(
-                "The demand's facilities form separate connected sets, so candidates' effects have no common level. "
-                "Give the demand an outside option, or widen the choice sets."
+                "The demand model's facilities form separate connected sets, so candidates' fixed effects have no "
+                "common level. Give it an outside option, or widen the choice sets."
             )
-        idle = picked & market.is_open & (index < 0)
+        idle = is_candidate & market.is_open & (index < 0)
         return CandidateEffects(
             **{field.name: getattr(effects, field.name) for field in fields(cm.FacilityEffects)},
-            anchors=np.isin(np.arange(len(effects.values)), index[~picked]),
+            anchors=np.isin(np.arange(len(effects.values)), index[~is_candidate]),
             idle=frozenset(zip(market.facility_ids[idle], market.facility_periods[idle], strict=True)),
         )
 
@@ -84,28 +93,31 @@ class CandidateEffects(cm.FacilityEffects):
 
 
 class Curve(NamedTuple):
-    """c(t), the log of volume against the facility effect. `slope` is a and `bend` is κ, each a column."""
+    """Log volume as a function c(t) of the fixed effect. `slope` is a and `bend` is κ, each a column."""
 
     slope: np.ndarray
     bend: np.ndarray
 
     @staticmethod
     def through(low: np.ndarray, middle: np.ndarray, high: np.ndarray, at: np.ndarray, width: float) -> Curve:
-        """From the volumes at `width` below, at, and above the effects `at`."""
+        """The curve through the volumes at the effects `at` - `width`, `at` and `at` + `width`."""
         # The rises in log volume over the two steps stand in the ratio exp(κ width), and their sum gives a.
-        down = np.maximum(np.log((middle + 1e-200) / (low + 1e-200)), 1e-6)
-        up = np.maximum(np.log((high + 1e-200) / (middle + 1e-200)), 1e-6)
-        bend = np.clip(np.log(down / up) / width, 1e-3, 1.5)
+        down = np.maximum(np.log((middle + TINY) / (low + TINY)), _LEAST_RISE)
+        up = np.maximum(np.log((high + TINY) / (middle + TINY)), _LEAST_RISE)
+        bend = np.clip(np.log(down / up) / width, *_BEND_BOUNDS)
         slope = (up + down) * bend / (2 * np.sinh(bend * width)) * np.exp(bend * at)
         return Curve(slope[:, None], bend[:, None])
 
     def gain(self, t: np.ndarray) -> np.ndarray:
         """c(t), bounded so that its exponential is finite."""
-        return np.clip(-self.slope * np.expm1(np.minimum(-self.bend * t, 50)) / self.bend, -200, 50)
+        return np.clip(-self.slope * np.expm1(self._exponent(t)) / self.bend, *_EXPONENT_BOUNDS)
+
+    def _exponent(self, t: np.ndarray) -> np.ndarray:
+        return np.minimum(-self.bend * t, _EXPONENT_BOUNDS[1])
 
     def rate(self, t: np.ndarray) -> np.ndarray:
         """The derivative of c(t)."""
-        return self.slope * np.exp(np.minimum(-self.bend * t, 50))
+        return self.slope * np.exp(self._exponent(t))
 
     def inverse(self, gain: np.ndarray) -> np.ndarray:
         """The t at which c(t) is `gain`."""
@@ -122,7 +134,7 @@ class Beliefs(NamedTuple):
 
 @dataclass(frozen=True)
 class Types:
-    """Candidates in rows and types in columns: t_g and ln w_g. A known effect has every t_g at 0."""
+    """The candidates' types, t_g and ln w_g, as candidates × types. A known effect has every t_g at 0."""
 
     effects: np.ndarray
     log_weights: np.ndarray
@@ -141,5 +153,5 @@ class Types:
         shares = np.exp(entering - top)
         total = shares.sum(axis=1, keepdims=True)
         gain = np.log((shares * ratio).sum(axis=1, keepdims=True) / total)
-        probability = np.clip(total * np.exp(top), _SURE, 1 - _SURE)
+        probability = np.clip(total * np.exp(top), _NEVER_CERTAIN, 1 - _NEVER_CERTAIN)
         return Beliefs(probability[:, 0], self.curve.inverse(gain)[:, 0], gain[:, 0])

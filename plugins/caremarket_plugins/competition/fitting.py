@@ -1,17 +1,17 @@
-"""The supply equation.
+"""Fitting `utility_competition`: the supply equation
 
     u_jt + m_jt = a_t + a_j + a_r r_jt + ω_jt
 
 m is the margin that the first-order conditions imply. The objective is (r + β_q + β_qu u) q, so β_qu = -1 / a_r and
-β_q = (a_j + ω) / a_r. The clustered variance of a_r covers each effect's own sampling error. What those errors share is
-added from the Demand's draws, at each of which the left side is worked out again.
+β_q = (a_j + ω) / a_r. The clustered variance of a_r covers the independent sampling error of each facility fixed
+effect u. Their common error is added from the Demand's draws, at each of which the left side is computed again.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,17 @@ import pandas as pd
 import caremarket as cm
 from caremarket.numerics import DRAWS, Absorber, parallel_map
 from caremarket_adapters.linearmodels import Regression, regress
+from caremarket_plugins.competition.comparative_statics import comparative_statics
 from caremarket_plugins.competition.decomposition import Period, decompose
 from caremarket_plugins.competition.game import Game
-from caremarket_plugins.competition.options import UtilityCompetition
 from caremarket_plugins.competition.reactions import reaction_tables
 from caremarket_plugins.competition.response import UtilityResponse, wrong_sign
-from caremarket_plugins.competition.statics import comparative_statics
+
+if TYPE_CHECKING:
+    from caremarket_plugins.competition.estimator import UtilityCompetition
 
 _DRAWS_BY_DIFFERENCES = 24  # for a Demand whose every Jacobian takes two predictions for each facility
-_LEAST_CLUSTERS = 20
+_LEAST_CLUSTERS = 20  # with fewer, clustered standard errors are biased downward
 
 
 class _Panel(NamedTuple):
@@ -58,7 +60,7 @@ def fit_competition(options: UtilityCompetition, market: cm.Market) -> cm.Fit:
     """Fit the supply equation on one segment, and describe the equilibrium that it implies."""
     demand = options.demand.for_segment(market.segment).demand
     if demand is None or demand.effects is None:
-        raise cm.InputError("utility_competition needs a Demand with facility effects. Name another model as demand.")
+        raise cm.InputError("utility_competition needs a demand model with facility fixed effects. Name another.")
     periods = [period for period in market.periods if market.volumes[market.facility_periods == period].any()]
     games = {period: Game(demand, demand.choices(market.period(period))) for period in periods}
     panel = _panel(options, market, demand.effects, games)
@@ -83,17 +85,17 @@ def fit_competition(options: UtilityCompetition, market: cm.Market) -> cm.Fit:
         facilities.append(table("transmission_rate", estimate=slope * rate, std_error=error * np.abs(rate)))
         if estimates["lower"].iloc[0] <= 0:
             warnings.append(
-                f"The coefficient of '{options.payment}' is not clearly positive, so scenarios are in doubt."
+                f"The coefficient of '{options.payment}' is not significantly positive, so scenarios are unreliable."
             )
     else:
         warnings.append(wrong_sign(options.payment, slope))
 
     if options.decompose and slope > 0 and not set(statics.saddles) & set(options.decompose):
         early, late = (_period(name, games, panel, regression) for name in options.decompose)
-        found, gap, lacking = decompose(early, late, options.decompose_by)
+        found, gap, decomposition_warnings = decompose(early, late, options.decompose_by)
         tables |= found
         diagnostics["decomposition_gap"] = gap
-        warnings += lacking
+        warnings += decomposition_warnings
     elif options.decompose:
         warnings.append("There is no decomposition, since the model has no equilibrium.")
 
@@ -123,7 +125,7 @@ def _panel(
     to_panel_order = np.argsort(np.argsort(rows))  # a scope keeps the market's order
     periods = market.facility_periods[rows]
 
-    # Effects have a level of their own in each period and, unless an outside option anchors them, in each set.
+    # The fixed effects are normalised in each period and, without an outside option, in each connected set.
     levels = pd.factorize(periods)[0]
     if not effects.anchored:
         connected_set = effects.group[effects.index(market)[rows]]
@@ -187,7 +189,7 @@ def _period(name: str, games: Mapping[str, Game], panel: _Panel, regression: Reg
 
 
 def _left_side(demand: cm.Demand, choices: Sequence[cm.Choices], index: int) -> np.ndarray | None:
-    """u + m at one of the Demand's draws, or None if that has no equilibrium."""
+    """The left side, u + m, at one of the Demand's draws; None if that has no equilibrium."""
     drawn = demand.draw(index)
     assert drawn is not None and drawn.effects is not None
     try:
@@ -198,35 +200,36 @@ def _left_side(demand: cm.Demand, choices: Sequence[cm.Choices], index: int) -> 
 
 
 def _with_demand_error(regression: Regression, demand: cm.Demand, games: Sequence[Game], seed: int) -> _Uncertainty:
+    """The variance and draws of a_r, including the sampling error of the Demand."""
     most = _DRAWS_BY_DIFFERENCES if type(demand).jacobian is cm.Demand.jacobian else DRAWS
     count = next((index for index in range(most) if demand.draw(index) is None), most)
     at_draw = functools.partial(_left_side, demand, [game.choices for game in games])
-    sides = parallel_map(at_draw, range(count), "Carrying the demand's error")
+    sides = parallel_map(at_draw, range(count), "Propagating the demand model's error")
     loading = regression.loading[0]  # a_r is this times the left side
     clustered = float(regression.covariance[0, 0])
     usable = [index for index, side in enumerate(sides) if side is not None and len(side) == len(loading)]
     if len(usable) < 2:
-        note = "The demand has no usable draws, so the standard errors take it as known."
+        note = "The demand model has no usable draws, so the standard errors treat it as known."
         return _Uncertainty(clustered, np.empty(0), note)
 
     values = np.array([sides[index] for index in usable])
     shifts = np.zeros(count)
     shifts[usable] = (values - values.mean(axis=0)) @ loading
     from_demand = shifts[usable].var(ddof=1)
-    # Each effect's own error is in the residuals, and so in the clustered variance. Only what they share is new.
+    # Each effect's own error is in the residuals, and so in the clustered variance. Only the common part is new.
     independent_part = loading**2 @ values.var(axis=0, ddof=1)
     variance = max(clustered + max(from_demand - independent_part, 0), from_demand)
     noise = np.sqrt(variance - from_demand) * np.random.default_rng([seed, 3]).standard_normal(count)
-    note = f"Standard errors include the demand's, from {len(usable)} of its {count} draws."
+    note = f"Standard errors include the demand model's sampling error, from {len(usable)} of its {count} draws."
     return _Uncertainty(variance, regression.coefficients[0] + shifts + noise, note)
 
 
 def _notes(options: UtilityCompetition, demand: cm.Demand, games: Sequence[Game]) -> list[str]:
     notes = []
     if not options.instruments:
-        notes.append("The payment has no instruments, so it is assumed to be unrelated to costs.")
+        notes.append("The payment has no instruments, so it is assumed to be uncorrelated with cost shocks.")
     if not demand.outside:
-        notes.append("The demand has no outside option, so facilities can only take patients from each other.")
-    if any(game.chains for game in games):
-        notes.append("The facilities of one system maximise jointly.")
+        notes.append("The demand model has no outside option, so facilities can only take patients from each other.")
+    if any(game.systems for game in games):
+        notes.append("The facilities of one system maximise their joint objective.")
     return notes

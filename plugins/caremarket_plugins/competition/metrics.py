@@ -1,7 +1,7 @@
-"""What a scenario does to patients under competition in utility.
+"""The effects of a scenario on patients under competition in utility.
 
-Business stealing is the change in volume if each kind of patient were admitted as often as before; market expansion
-is the rest. The compression factor x solves surplus(after, distance) = surplus(before, (1 - x) distance).
+Business stealing is the change in volume at unchanged admission rates, and market expansion is the rest. The travel
+compression factor x is an equivalent variation in distance: surplus(after, distance) = surplus(before, (1-x) distance).
 """
 
 from __future__ import annotations
@@ -18,12 +18,18 @@ _COMPRESSED: Memo[cm.Choices] = Memo()
 _LOG_SCALE_AT_ESTIMATES: Memo[float] = Memo()
 # Values of ln(1 - x): the range that is searched, and the knots of each area's spline.
 _LOG_SCALES = np.array([-6, -4, -3, -2.2, -1.6, -1.1, -0.7, -0.4, -0.2, -0.07, 0, 0.07, 0.2, 0.4, 0.7, 1.1, 1.6, 2.2])
+# A draw's root is interpolated between points on either side of the estimate's: this far, relatively and at least.
+_NODE_SPACING = 0.2
+_LEAST_NODE_SPACING = 0.01
+_BISECTIONS = 40  # of one piece of a spline, which gives 12 digits
 
 
 def stealing_and_expansion(contrast: cm.Contrast) -> Iterator[cm.Measure]:
-    """The market's total of business stealing is what the winners take from the losers."""
+    """Business stealing and market expansion. The market's total of the first is the sum of the gains."""
     before, after = contrast.before, contrast.after
-    old, new = (state.choices.sum_rows(state.probability) for state in (before, after))
+    # Each row's admission rate, before and after.
+    old = before.choices.sum_rows(before.probability)
+    new = after.choices.sum_rows(after.probability)
     ratio = np.divide(old, new, out=np.zeros(len(new)), where=new > 0)
     stolen = after.choices.volumes(after.probability * after.choices.spread(ratio))
     stolen -= contrast.pad(before.choices.volumes(before.probability * before.choices.spread(new > 0)))
@@ -37,8 +43,8 @@ def stealing_and_expansion(contrast: cm.Contrast) -> Iterator[cm.Measure]:
         yield cm.Measure.total(name, 0.0, total)
 
 
-def without_strategy(contrast: cm.Contrast, shift: np.ndarray, shown: np.ndarray) -> Iterator[cm.Measure]:
-    """Volumes and utilities when each owner replies to its rivals' baseline utilities."""
+def nonstrategic_metrics(contrast: cm.Contrast, shift: np.ndarray, shown: np.ndarray) -> Iterator[cm.Measure]:
+    """Volumes and utilities when each owner responds to its rivals' baseline utilities."""
     before = contrast.before.volumes
     volumes = cm.State(contrast.after.demand, contrast.after.choices, shift).volumes
     yield cm.Measure.by_facility("volume_nonstrategic", contrast, before, volumes, 0.0)
@@ -46,8 +52,8 @@ def without_strategy(contrast: cm.Contrast, shift: np.ndarray, shown: np.ndarray
     yield cm.Measure.by_facility("offered_utility_nonstrategic", contrast, np.where(before > 0, 0.0, np.nan), shown)
 
 
-def _shortfall(contrast: cm.Contrast, log_scale: float, keep: bool = False) -> np.ndarray:
-    """Each row's surplus at scaled baseline distances, less its surplus after; 0 for a row with no option."""
+def _surplus_gap(contrast: cm.Contrast, log_scale: float, keep: bool = False) -> np.ndarray:
+    """Each row's baseline consumer surplus at scaled distances, less its surplus after; 0 for an empty choice set."""
     before = contrast.before
     choices = _COMPRESSED.peek(before.choices, log_scale)
     if choices is None:
@@ -66,33 +72,47 @@ def _uses_distance(contrast: cm.Contrast) -> bool:
 
 
 def travel_compression(contrast: cm.Contrast, drawn: bool) -> Iterator[cm.Measure]:
-    """The one factor that gives all patients together the same surplus. A draw interpolates about the estimate's."""
+    """The one compression factor that gives the same total consumer surplus as the scenario."""
     if not _uses_distance(contrast):
-        contrast.notes.append("The demand has no cost of distance, so there is no travel compression factor.")
+        contrast.notes.append("The demand model has no travel distance, so there is no travel compression factor.")
         return
-    weight = contrast.before.choices.weight
+    if drawn:
+        log_scale = _interpolated_log_scale(contrast)
+    else:
+        log_scale = _exact_log_scale(contrast)
+        _LOG_SCALE_AT_ESTIMATES.keep(contrast, log_scale)
+    if np.isfinite(log_scale):
+        yield cm.Measure.total("travel_compression", 0.0, 1 - np.exp(log_scale))
 
-    def total(log_scale: float) -> float:
-        return float(weight @ _shortfall(contrast, log_scale, keep=drawn))
 
+def _total_gap(contrast: cm.Contrast, log_scale: float, keep: bool = False) -> float:
+    return float(contrast.before.choices.weight @ _surplus_gap(contrast, log_scale, keep))
+
+
+def _exact_log_scale(contrast: cm.Contrast) -> float:
+    """The root ln(1 - x) at the estimates; NaN if there is none in the range searched."""
+    if np.array_equal(contrast.before.prediction.surplus, contrast.after.prediction.surplus):
+        return 0.0
+    low, high = _LOG_SCALES[[0, -1]]
+    if _total_gap(contrast, low) > 0 > _total_gap(contrast, high):
+        return optimize.brentq(lambda log_scale: _total_gap(contrast, log_scale), low, high, xtol=1e-10)
+    contrast.notes.append("No change in travel distances changes consumer surplus as much as the scenario does.")
+    return np.nan
+
+
+def _interpolated_log_scale(contrast: cm.Contrast) -> float:
+    """The root at a draw, from a quadratic through three points around the root at the estimates."""
     at_estimates = _LOG_SCALE_AT_ESTIMATES.peek(contrast)
-    found = np.nan if at_estimates is None else at_estimates
-    if not drawn:
-        low, high = _LOG_SCALES[[0, -1]]
-        if np.array_equal(contrast.before.prediction.surplus, contrast.after.prediction.surplus):
-            found = 0.0
-        elif total(low) > 0 > total(high):
-            found = optimize.brentq(total, low, high, xtol=1e-10)
-        else:
-            found = np.nan
-            contrast.notes.append("No change in travel distances is worth as much as the scenario is to patients.")
-        _LOG_SCALE_AT_ESTIMATES.keep(contrast, found)
-    elif np.isfinite(found) and found != 0:
-        nodes = found + np.array([-1, 0, 1]) * max(0.2 * abs(found), 0.01)
-        roots = np.roots(np.polyfit(np.exp(nodes), [total(node) for node in nodes], 2)).real
-        found = np.log(max(roots[np.argmin(np.abs(roots - np.exp(found)))], 1e-12))
-    if np.isfinite(found):
-        yield cm.Measure.total("travel_compression", 0.0, 1 - np.exp(found))
+    if at_estimates is None:
+        return np.nan
+    if not np.isfinite(at_estimates) or at_estimates == 0:
+        return at_estimates
+    spacing = max(_NODE_SPACING * abs(at_estimates), _LEAST_NODE_SPACING)
+    nodes = at_estimates + np.array([-1, 0, 1]) * spacing
+    gaps = [_total_gap(contrast, node, keep=True) for node in nodes]
+    roots = np.roots(np.polyfit(np.exp(nodes), gaps, 2)).real
+    nearest = roots[np.argmin(np.abs(roots - np.exp(at_estimates)))]
+    return np.log(max(nearest, 1e-12))
 
 
 def compression_by_area(contrast: cm.Contrast) -> Iterator[cm.Measure]:
@@ -100,7 +120,9 @@ def compression_by_area(contrast: cm.Contrast) -> Iterator[cm.Measure]:
     if not _uses_distance(contrast):
         return
     choices = contrast.before.choices
-    gaps = np.array([np.bincount(choices.area, choices.weight * _shortfall(contrast, scale)) for scale in _LOG_SCALES])
+    gaps = np.array(
+        [np.bincount(choices.area, choices.weight * _surplus_gap(contrast, scale)) for scale in _LOG_SCALES]
+    )
     areas = np.flatnonzero(np.bincount(choices.area, choices.sum_rows(contrast.before.probability)) > 0)
     gaps = gaps[:, areas]
     # In each area, take the piece of the spline nearest to no change on which the gap crosses zero, and bisect it.
@@ -109,18 +131,19 @@ def compression_by_area(contrast: cm.Contrast) -> Iterator[cm.Measure]:
     cubic = interpolate.CubicSpline(_LOG_SCALES, gaps).c[:, piece, np.arange(len(areas))]
     low = np.zeros(len(areas))
     width = np.diff(_LOG_SCALES)[piece]
-    for _ in range(40):
+    for _ in range(_BISECTIONS):
         width = width / 2
         low = np.where(np.polyval(cubic, low + width) > 0, low + width, low)
     factor = np.where(crossing.any(axis=0), 1 - np.exp(_LOG_SCALES[piece] + low), np.nan)
     known = np.isfinite(factor)
     if not known.all():
         contrast.notes.append(
-            f"In {(~known).sum():,} area(s), no change in distances is worth as much as the scenario."
+            f"In {(~known).sum():,} area(s), no change in travel distances is worth as much as the scenario."
         )
     names = contrast.before.market.areas["area"].to_numpy(object)[areas[known]]
     yield cm.Measure("areas", {"metric": "travel_compression", "area": names}, factor[known], np.zeros(known.sum()))
     with np.errstate(invalid="ignore"):  # an area beyond the grid still counts, on its side of the median
-        median = np.median(np.where(known, factor, np.where(gaps[0] < 0, np.inf, -np.inf)))
+        beyond_grid = np.where(gaps[0] < 0, np.inf, -np.inf)
+        median = np.median(np.where(known, factor, beyond_grid))
     if np.isfinite(median):
         yield cm.Measure.total("travel_compression_median", 0.0, median)

@@ -10,11 +10,14 @@ import pandas as pd
 
 from caremarket_plugins.competition.game import Game, Point, captive_warning, not_a_maximum
 
-_LEAST_LISTED = 1e-3
+_LEAST_LISTED = 1e-3  # pairs with smaller slopes are left out of the table, which would otherwise have J² rows
 
 
 class Statics(NamedTuple):
-    """The arrays have the facilities of all periods. `saddles` names, by period, those that are not at a maximum."""
+    """The comparative statics. The arrays have the facilities of all periods, one period after another.
+
+    `saddles` names, by period, the facilities whose second-order condition fails.
+    """
 
     semi_elasticity: np.ndarray
     transmission: np.ndarray
@@ -25,7 +28,7 @@ class Statics(NamedTuple):
 
 
 def comparative_statics(games: Mapping[str, Game]) -> Statics:
-    """`games` are by period. None of this depends on the supply equation's estimate."""
+    """The comparative statics of each period's game. They depend on the Demand alone, not on the supply equation."""
     warnings = []
     saddles = {}
     for period, game in games.items():
@@ -59,6 +62,7 @@ def comparative_statics(games: Mapping[str, Game]) -> Statics:
 
 
 def _stability(period: str, point: Point) -> dict[str, Any]:
+    """One period's row of the table `stability`."""
     own = np.diag(point.incentives)
     return {
         "period": period,
@@ -70,7 +74,7 @@ def _stability(period: str, point: Point) -> dict[str, Any]:
 
 
 def _pairs(period: str, game: Game) -> pd.DataFrame:
-    """The reaction slopes ρ, and (I - ρ)⁻¹, which adds up all the rounds of replies."""
+    """The reaction slopes ρ, and (I - ρ)⁻¹, which sums all rounds of best responses."""
     reactions = game.start.reactions
     leontief = np.linalg.inv(np.eye(game.size) - reactions)
     j, k = np.nonzero((np.abs(leontief) >= _LEAST_LISTED) | (np.abs(reactions) >= _LEAST_LISTED))

@@ -1,4 +1,4 @@
-"""The two estimators: their options, and what they ask of the data and of the models before them."""
+"""The estimators `entry_game` and `quality_investment`. Importing this loads no numerical library."""
 
 from __future__ import annotations
 
@@ -9,35 +9,31 @@ from pydantic import Field, model_validator
 
 import caremarket as cm
 from caremarket_plugins.entry.quantities import OF_ENTRY, OF_INVESTMENT
-
-# The variables that the game works out itself, for each 100,000 residents of a district.
-HOSPITALS = "hospital_density"
-ENTRANTS = "entrant_density"
-DENSITIES = (HOSPITALS, ENTRANTS)
+from caremarket_plugins.entry.variables import DENSITIES, quality_not_in_demand, reads
 
 # The features by which quality_investment knows what its entry model has.
 _ENTRY = "an entry game"
 _DISTRICTS = "a district"
 
 
-def reads(formula: str) -> frozenset[str]:
-    """The variables of a formula."""
-    return cm.Formula.parse(formula).variables()
-
-
 def _require_facility_variables(names: frozenset[str], market: cm.Market) -> None:
-    if wrong := sorted(name for name in names - {"period", "segment"} if market.level(name) != "facility"):
-        raise cm.InputError(f"'{wrong[0]}' is not a variable of facilities, which profits need. Add it to that table.")
+    for name in sorted(names - {"period", "segment"}):
+        if market.level(name) != "facility":
+            raise cm.InputError(f"'{name}' is not a variable of facilities, which profits need. Add it to that table.")
 
 
 def _require_densities_in_markup(others: Mapping[str, str]) -> None:
     for option, formula in others.items():
-        if stray := sorted(reads(formula) & set(DENSITIES)):
-            raise cm.InputError(f"{option} reads '{stray[0]}', which only markup may. Remove it.")
+        if densities := sorted(reads(formula) & set(DENSITIES)):
+            raise cm.InputError(f"{option} uses '{densities[0]}', which only `markup` may use. Remove it.")
 
 
 class EntryGame(cm.Estimator):
-    """Candidates decide at once whether to operate, each with a private shock to its fixed cost."""
+    """A static entry game of incomplete information, estimated by nested pseudo-likelihood (Liu 2018).
+
+    Candidates decide simultaneously whether to operate, each with a private shock to its fixed cost. A candidate's
+    variable profit is its markup times the volume that the Demand predicts for it.
+    """
 
     name = "entry_game"
     offers = ("Response",)
@@ -47,21 +43,21 @@ class EntryGame(cm.Estimator):
     pools_segments = True
 
     demand: cm.Model
-    """The model of demand."""
+    """The demand model."""
     candidates: cm.ExpressionText
     """Which facilities decide on entry, such as "centre == 1". Those that stayed out are rows that are not active."""
     markup: cm.FormulaText
-    """The formula of the profit on a patient. With a district it may read hospital_density and entrant_density."""
+    """The formula of the profit per patient. With a district it may use hospital_density and entrant_density."""
     fixed_cost: cm.FormulaText = "1"
     """The formula of the cost of operating for a period, such as "1 + incumbent + C(period)"."""
     payment: str | None = None
     """The variable for the elasticity of entry; by default the first one in markup."""
     candidate_effect: cm.FormulaText = "1"
-    """The formula of candidates' mean facility effect, beyond the Demand's mean_utility."""
+    """The formula of candidates' mean facility fixed effect, beyond the Demand's mean_utility."""
     district: str | None = None
     """The area variable that groups areas into districts, such as counties."""
     new_entrants: tuple[dict[str, float | str], ...] = Field(default=())
-    """The traits of each kind of candidate to add at the population centre of every district that has none."""
+    """The characteristics of each type of candidate to add at the population centre of a district with none."""
     method: Literal["npl", "bayes"] = "npl"
     """Nested pseudo-likelihood, or a posterior over the same likelihood."""
 
@@ -71,47 +67,43 @@ class EntryGame(cm.Estimator):
         if self.district is None and (self.new_entrants or reads(self.markup) & set(DENSITIES)):
             raise cm.InputError("new_entrants, hospital_density and entrant_density need districts. Add district.")
         if self.payment is not None and self.payment not in reads(self.markup) - set(DENSITIES):
-            raise cm.InputError(f"payment is '{self.payment}', which markup does not read. Name one of its variables.")
+            raise cm.InputError(f"payment is '{self.payment}', which `markup` does not use. Name one of its variables.")
         return self
-
-    @property
-    def paid(self) -> str | None:
-        """The payment, if the markup has any variable."""
-        factors = cm.Formula.parse(self.markup).factors()
-        named = (name for factor in factors for name in sorted(reads(f"I({factor})") - set(DENSITIES)))
-        return self.payment or next(named, None)
 
     def features(self) -> frozenset[str]:
         if self.district is None:
             return frozenset([_ENTRY])
         return frozenset([_ENTRY, _DISTRICTS])
 
-    def _traits(self) -> frozenset[str]:
+    def _characteristics(self) -> frozenset[str]:
+        """The facility variables that the options name."""
         return (super().variables() - set(DENSITIES)).union(*self.new_entrants)
 
     def variables(self) -> frozenset[str]:
-        return self._traits() | ({self.district} if self.district else set())
+        if self.district:
+            return self._characteristics() | {self.district}
+        return self._characteristics()
 
     def check(self, market: cm.Market) -> None:
-        from caremarket_plugins.entry.rules import Rules
+        from caremarket_plugins.entry.candidates import Rules
 
-        _require_facility_variables(self._traits(), market)
+        _require_facility_variables(self._characteristics(), market)
         for rule in ("observed", "nearest"):
             if getattr(market.choice_set, rule):
                 raise cm.InputError(
-                    f"With [choice_set] {rule}, whom a patient can reach depends on who entered, so entry_game cannot "
+                    f"With [choice_set] {rule}, a patient's choice set depends on who entered, so entry_game cannot "
                     "predict a candidate's volume. Use radius_km."
                 )
         rules = Rules.of(self)
         market = rules.prepare(market)
-        picked = rules.picks(market) & ~market.is_barred
-        if not picked.any():
-            raise cm.InputError(f"candidates = {self.candidates!r} picks no facility. Check the expression.")
+        is_candidate = rules.candidate_mask(market) & ~market.is_barred
+        if not is_candidate.any():
+            raise cm.InputError(f"candidates = {self.candidates!r} selects no facility. Check the expression.")
         if rules.district:
             rules.districts(market)
 
     def prepare(self, market: cm.Market) -> cm.Market:
-        from caremarket_plugins.entry.rules import Rules
+        from caremarket_plugins.entry.candidates import Rules
 
         return Rules.of(self).prepare(market)
 
@@ -119,18 +111,22 @@ class EntryGame(cm.Estimator):
         super().check_upstream(profiles, market)
         if ranks := sorted(profiles["demand"].variables & {"rank", "closest"}):
             raise cm.InputError(
-                f"The demand reads '{ranks[0]}', which depends on who entered, so entry_game cannot average over "
-                "entry. Use distance."
+                f"The demand model uses '{ranks[0]}', which depends on who entered, so entry_game cannot average "
+                "over entry. Use distance."
             )
 
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.entry.estimation import fit_entry
+        from caremarket_plugins.entry.fitting import fit_entry
 
         return fit_entry(self, market)
 
 
 class QualityInvestment(cm.Estimator):
-    """Hospitals choose their quality, foreseeing who will then enter."""
+    """Hospitals' investment in quality, including its deterrence of entry (Liu 2018).
+
+    Hospitals choose quality before the candidates of an `entry_game` decide on entry. Their markups and marginal costs
+    are estimated from the first-order condition for quality, by two-stage least squares.
+    """
 
     name = "quality_investment"
     offers = ("Response",)
@@ -144,7 +140,7 @@ class QualityInvestment(cm.Estimator):
     quality: str
     """The facility variable that hospitals choose: a column, or one of the Demand's inputs."""
     markup: cm.FormulaText
-    """The formula of the revenue from a patient. It may read hospital_density and entrant_density."""
+    """The formula of the revenue per patient. It may use hospital_density and entrant_density."""
     unit_cost: cm.ExpressionText
     """The cost of treating a patient, which sets the unit of money."""
     marginal_cost: cm.FormulaText
@@ -162,24 +158,18 @@ class QualityInvestment(cm.Estimator):
         _require_facility_variables(self.variables(), market)
         if market.table_of(self.quality) != "facilities":
             raise cm.InputError(f"quality is '{self.quality}', which is derived. Name the column that it comes from.")
-        if self.quality in market.expand((reads(self.markup) | reads(f"I({self.unit_cost})")) - set(DENSITIES)):
-            raise cm.InputError(f"markup and unit_cost cannot read '{self.quality}'. Its cost goes in marginal_cost.")
+        in_margin = (reads(self.markup) | reads(f"I({self.unit_cost})")) - set(DENSITIES)
+        if self.quality in market.expand(in_margin):
+            raise cm.InputError(f"markup and unit_cost cannot use '{self.quality}'. Its cost goes in marginal_cost.")
 
     def check_upstream(self, profiles: Mapping[str, cm.Profile], market: cm.Market) -> None:
         super().check_upstream(profiles, market)
         if self.quality not in profiles["entry"].variables:
-            raise cm.InputError(self.no_part())
+            raise cm.InputError(quality_not_in_demand(self.quality))
         if reads(self.markup) & set(DENSITIES) and _DISTRICTS not in profiles["entry"].features:
             raise cm.InputError("hospital_density and entrant_density need districts. Give the entry model a district.")
 
-    def no_part(self) -> str:
-        """The message for a quality that the Demand ignores."""
-        return (
-            f"'{self.quality}' plays no part in the Demand, so hospitals gain nothing from it. Put it in the demand "
-            "model's utility or, if that has facility effects, in its mean_utility."
-        )
-
     def fit(self, market: cm.Market) -> cm.Fit:
-        from caremarket_plugins.entry.investment import fit_investment
+        from caremarket_plugins.entry.investment_fitting import fit_investment
 
         return fit_investment(self, market)

@@ -16,13 +16,21 @@ import pandas as pd
 
 import caremarket as cm
 from caremarket.numerics import Solution, fixed_point
+from caremarket_plugins.entry import metrics
 from caremarket_plugins.entry.game import tolerance
 from caremarket_plugins.entry.game_data import GameData
-from caremarket_plugins.entry.options import DENSITIES, reads
 from caremarket_plugins.entry.response import EntryResponse
 from caremarket_plugins.entry.returns import Returns, investing_hospitals, margin_terms, not_a_maximum
+from caremarket_plugins.entry.variables import DENSITIES, reads
 
 _DISTINCT = 0.05  # SDs of some hospital's quality, for two equilibria to count as two
+# The next four are in SDs of quality.
+_COST_STEP = 1e-4  # for the slope of the marginal cost
+_CURVATURE_STEP = 0.05  # for the second difference of profit
+_CURVATURE_STEP_IF_SIMULATED = 0.5  # a wide step averages out simulation noise
+_LONGEST_STEP = 2  # of Newton's method
+_TOLERANCE_MULTIPLE = 30  # of the entry game's tolerance, since the returns inherit that game's error
+_MOST_ITERATIONS = 80
 
 
 class _Problem(NamedTuple):
@@ -34,9 +42,16 @@ class _Problem(NamedTuple):
 
 
 class InvestmentResponse(cm.Response):
-    """`parameters` are those of the markup and then of the marginal cost. `spread` is the SD of quality.
+    """Investment in quality, followed by entry, as a Response.
 
-    `concavity` has, by period and hospital, minus the second derivative of profit in the data.
+    Attributes
+    ----------
+    spread
+        The standard deviation of hospitals' quality.
+    parameters
+        Those of the markup, and then those of the marginal cost.
+    concavity
+        By period and hospital, minus the second derivative of profit in quality, in the data.
     """
 
     entry: EntryResponse
@@ -50,9 +65,9 @@ class InvestmentResponse(cm.Response):
     concavity: dict[str, dict[str, float]]
 
     def _own_variables(self) -> frozenset[str]:
-        return (self.markup.variables() | self.marginal_cost.variables() | reads(f"I({self.unit_cost})")) - set(
-            DENSITIES
-        )
+        """The variables in hospitals' profits."""
+        named = self.markup.variables() | self.marginal_cost.variables() | reads(f"I({self.unit_cost})")
+        return named - set(DENSITIES)
 
     def variables(self) -> frozenset[str]:
         return self._own_variables() | self.entry.variables()
@@ -62,9 +77,15 @@ class InvestmentResponse(cm.Response):
 
     def check(self, before: cm.Market, after: cm.Market) -> None:
         self.entry.check(before, after)
-        changed = after.changed_from(before).get(self.quality, False) & ~self.entry.rules.picks(after) & after.is_open
+        changed = (
+            after.changed_from(before).get(self.quality, False)
+            & ~self.entry.rules.candidate_mask(after)
+            & after.is_open
+        )
         if changed.any():
-            raise cm.CannotAnswer(f"hospitals choose their '{self.quality}' in it; its entry model takes that as given")
+            raise cm.CannotAnswer(
+                f"hospitals choose their '{self.quality}' in this model; use the entry model, which takes it as given"
+            )
 
     def unfollowed(self, before: cm.Market, after: cm.Market) -> dict[str, np.ndarray]:
         return self.entry.unfollowed(before, after, self._own_variables())
@@ -75,16 +96,16 @@ class InvestmentResponse(cm.Response):
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Of the margin's terms."""
+        """The coefficients of the margin's terms. The last, of minus the unit cost, is 1."""
         return np.append(self.parameters[: len(self.markup.names)], 1.0)
 
     @property
     def cost_coefficients(self) -> np.ndarray:
-        """Of the marginal cost's terms."""
+        """The coefficients of the marginal cost's terms."""
         return self.parameters[len(self.markup.names) :]
 
     def returns(self, data: GameData) -> Returns:
-        """At the market's qualities, and the entry that follows from them."""
+        """The marginal returns at the market's qualities, and at the entry equilibrium that follows from them."""
         point = self.entry.game(data).require_solution()
         rows = investing_hospitals(data, self.demand)
         return Returns(
@@ -94,7 +115,8 @@ class InvestmentResponse(cm.Response):
     def cost_terms(self, returns: Returns, added: float = 0.0) -> np.ndarray:
         """The marginal cost's terms, with `added` more quality."""
         market = returns.game.choices.market
-        market = market.with_facilities(**{self.quality: returns.values + added}) if added else market
+        if added:
+            market = market.with_facilities(**{self.quality: returns.values + added})
         return self.marginal_cost.matrix(returns.game.data.scope(returns.rows, market))
 
     def gap(self, returns: Returns) -> np.ndarray:
@@ -104,9 +126,9 @@ class InvestmentResponse(cm.Response):
 
     def concavities(self, returns: Returns) -> np.ndarray:
         """Minus the second derivative of profit in each hospital's own quality. It is positive at a maximum."""
-        small = 1e-4 * self.spread
+        small = _COST_STEP * self.spread
         rise = (self.cost_terms(returns, small) - self.cost_terms(returns)) @ self.cost_coefficients
-        step = self.spread * (0.05 if self.demand.exact_entry else 0.5)  # a wide step averages out simulation noise
+        step = self.spread * (_CURVATURE_STEP if self.demand.exact_entry else _CURVATURE_STEP_IF_SIMULATED)
         return rise / small - returns.curvature(self.coefficients, step)
 
     def _equilibrium(self, problem: _Problem, start: float = 0.0) -> tuple[Returns, Solution]:
@@ -120,17 +142,18 @@ class InvestmentResponse(cm.Response):
         def update(x: np.ndarray) -> np.ndarray:
             nonlocal latest
             latest = replace(first, game=first.moved(self.spread * x[:size]), profit=x[size:])
-            # A Newton step for each hospital alone, of at most two SDs.
-            quality_step = np.clip((self.gap(latest) - problem.shocks) / problem.concavity / self.spread, -2, 2)
-            # A Newton step for the entry game, plus its answer to the step in quality.
+            # A Newton step for each hospital alone.
+            excess_return = self.gap(latest) - problem.shocks
+            quality_step = np.clip(excess_return / problem.concavity / self.spread, -_LONGEST_STEP, _LONGEST_STEP)
+            # A Newton step for the entry game, plus its response to the step in quality.
             profit_step = np.linalg.solve(latest.point.feedback, latest.point.update - latest.profit)
             profit_step += latest.profit_by_quality @ quality_step * self.spread
             return x + np.append(quality_step, profit_step)
 
         changes = np.full(size, start)
         profit = first.moved(self.spread * changes).solve(first.profit).x if start else first.profit
-        limit = 30 * tolerance(self.demand)
-        solution = fixed_point(update, np.append(changes, profit), limit, damping=1.0, max_iterations=80)
+        limit = _TOLERANCE_MULTIPLE * tolerance(self.demand)
+        solution = fixed_point(update, np.append(changes, profit), limit, damping=1.0, max_iterations=_MOST_ITERATIONS)
         return latest, solution
 
     def _problem(self, market: cm.Market, baseline: cm.Market, before: Returns, concavity: pd.Series) -> _Problem:
@@ -155,8 +178,8 @@ class InvestmentResponse(cm.Response):
             apart = np.abs(other.x - solution.x)[: len(ids)] > _DISTINCT
             if other.converged and apart.any():
                 warnings.append(
-                    f"A start at {side} qualities finds another equilibrium, in which {cm.listing(ids[apart])} differ. "
-                    "The reported one starts from the observed ones."
+                    f"Starting from {side} qualities leads to another equilibrium, which differs at "
+                    f"{cm.listing(ids[apart])}. The reported one starts from the observed qualities."
                 )
         return warnings
 
@@ -182,14 +205,12 @@ class InvestmentResponse(cm.Response):
         return replace(result, values=values, warnings=(*result.warnings, *warnings))
 
     def measure(self, contrast: cm.Contrast) -> Iterator[cm.Measure]:
-        yield from self.entry.measure(contrast)
-        means = []
-        for state in (contrast.before, contrast.after):
-            assert state.equilibrium is not None
-            quality = state.equilibrium.values["quality"]
-            means.append(np.nansum(quality * state.volumes) / (state.volumes[~np.isnan(quality)].sum() or np.nan))
-        yield cm.Measure.total("quality", *means)
+        return metrics.investment_metrics(contrast)
 
     def draw(self, index: int) -> Self | None:
-        entry = self.entry.draw(index) if index < len(self.draws) else None
-        return self.replace(entry=entry, demand=entry.demand, parameters=self.draws[index]) if entry else None
+        if index >= len(self.draws):
+            return None
+        entry = self.entry.draw(index)
+        if entry is None:
+            return None
+        return self.replace(entry=entry, demand=entry.demand, parameters=self.draws[index])
