@@ -26,7 +26,7 @@ def nuts(patients, hospitals):
     simulated, result = _simulated(patients, hospitals), {}
     with timed(result):
         fit = cm.fit("selection", simulated.market(), **OPTIONS)
-    from caremarket_adapters.pymc import effective_size
+    from caremarket_adapters.pymc.convergence import effective_size
 
     size = float(np.median(effective_size(fit.posterior["quality"])))
     quality = fit.facilities.query("quantity == 'quality'").set_index("facility")["estimate"]
@@ -36,19 +36,20 @@ def nuts(patients, hospitals):
 
 
 def gibbs(patients, hospitals, seconds):
-    from caremarket_adapters.pymc import effective_size
-    from caremarket_plugins.quality import Selection, estimation
+    from caremarket_adapters.pymc.convergence import effective_size
+    from caremarket_plugins.quality import Selection, fitting
     from caremarket_plugins.quality.gibbs import Gibbs
+    from caremarket_plugins.quality.posterior_summary import quantities
 
     options = Selection(**OPTIONS)
-    choice = estimation.choice_likelihood(options, _simulated(patients, hospitals).market())
+    choice = fitting.choice_likelihood(options, _simulated(patients, hospitals).market())
     best = choice.maximise().x
-    posterior = estimation.selection_posterior(options, choice, best)
-    sampler = Gibbs(posterior, choice, best, estimation.starting_points(options, posterior)[:1], seed=0)
+    posterior = fitting.selection_posterior(options, choice, best)
+    sampler = Gibbs(posterior, choice, best, fitting.starting_points(options, posterior)[:1], seed=0)
     points, began = [], time.perf_counter()
     while (spent := time.perf_counter() - began) < seconds:
         points.append(sampler.step(sweeps=1)[0])
-    size = float(np.median(effective_size(estimation.quantities(posterior, np.array(points))["quality"][None])))
+    size = float(np.median(effective_size(quantities(posterior, np.array(points))["quality"][None])))
     return {"seconds": spent, "sweeps": len(points), "median_ess": size, "ess_per_second": size / spent}
 
 

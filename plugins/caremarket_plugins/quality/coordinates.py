@@ -38,7 +38,7 @@ class Mapped(NamedTuple):
 class Coordinates:
     """The change of variables around an approximation, with `h` at its centre.
 
-    The coordinates are those of the coefficients, the own effects, y, and the hyperparameters that are learnt.
+    The coordinates are those of the coefficients, the own effects, y, and the hyperparameters that are estimated.
     """
 
     def __init__(self, laplace: Laplace, h: np.ndarray) -> None:
@@ -80,6 +80,7 @@ class Coordinates:
         return np.concatenate([linear * y_variance / np.sqrt(variance), np.log(y_variance) / 2, *of_own])
 
     def forward(self, z: np.ndarray) -> Mapped:
+        """The parameters that the coordinates z stand for."""
         laplace = self.laplace
         z_fixed, z_own, z_y, z_h = (z[block] for block in self._blocks)
         h = self.h.copy()

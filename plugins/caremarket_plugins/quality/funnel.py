@@ -1,7 +1,7 @@
 """Observed over expected events, with control limits that allow for overdispersion (Spiegelhalter 2005).
 
 On the square-root scale, √(O / E) has the Poisson variance s² = 1 / (4E) around 1. Real facilities differ by more than
-that. The excess variance τ² is the method-of-moments estimate from z-scores whose outer tenths are pulled in, so that
+that. The excess variance τ² is the method-of-moments estimate from z-scores winsorised at 10%, so that
 the outliers which the plot is meant to find do not widen its limits. The limits are (1 ± z √(s² + τ²))².
 """
 
@@ -14,7 +14,7 @@ from scipy import special
 import caremarket as cm
 
 LEVELS = {"95": 0.95, "998": 0.998}
-_WINSORISED = 0.1
+_WINSORISED = 0.1  # the share in each tail
 
 
 def why_no_funnel(events: pd.DataFrame) -> str:
@@ -24,8 +24,10 @@ def why_no_funnel(events: pd.DataFrame) -> str:
         return "it has fewer than three facilities"
     if (observed < 0).any() or not observed.any():
         return "its outcome is not a count of events"
-    if ((events["expected"] <= 0) & (observed > 0) | (events["expected"] < 0)).any():
-        return "it expects no events, or fewer, at some facility"
+    expected = events["expected"]
+    is_impossible = (expected < 0) | ((expected == 0) & (observed > 0))
+    if is_impossible.any():
+        return "its expected number of events is not positive at some facility"
     return ""
 
 
@@ -34,7 +36,9 @@ def overdispersion(ratio: np.ndarray, expected: np.ndarray) -> float:
     weight = 4 * expected
     z = (np.sqrt(ratio) - 1) * np.sqrt(weight)
     z = np.clip(z, *np.quantile(z, [_WINSORISED, 1 - _WINSORISED]))
-    return max(float((z @ z - (len(z) - 1)) / (weight.sum() - weight @ weight / weight.sum())), 0.0)
+    excess = z @ z - (len(z) - 1)
+    scale = weight.sum() - weight @ weight / weight.sum()
+    return max(float(excess / scale), 0.0)
 
 
 def control_limits(expected: np.ndarray, variance: float, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +74,9 @@ def events_of(fit: cm.Fit, market: cm.Market) -> pd.DataFrame:
         If the fit has neither, or its outcome is not 0 or 1.
     """
     outcome = fit.options.get("outcome")
-    response = (cm.Formula.parse(outcome).response or outcome) if isinstance(outcome, str) else None
+    response = None
+    if isinstance(outcome, str):
+        response = cm.Formula.parse(outcome).response or outcome
     if response:
         choices = market.choices(cm.Formula.parse(f"I({response})").variables())
         y = choices.by_row.values(response)

@@ -28,12 +28,14 @@ from caremarket_plugins.quality.prior import HYPER_SD
 
 SWEEPS = 20  # for each draw that is kept
 _SETTLING = 30  # sweeps of the latent variables alone, before the parameters first move
+_EXPONENTIAL_FROM = 0.4  # above this bound, exponential proposals are accepted more often than normal ones
+_METROPOLIS_STEP = 1.5  # over √n, which is about twice the posterior SD of a log scale from n values
 
 
 @compiled
 def _above(bound: float, random: np.random.Generator) -> float:
     """A standard normal above a bound, by rejection; far out, from an exponential (Robert 1995)."""
-    while bound < 0.4:
+    while bound < _EXPONENTIAL_FROM:
         z = random.standard_normal()
         if z > bound:
             return z
@@ -77,7 +79,7 @@ class _Latents(NamedTuple):
 def _sweep_latents(
     start: int, stop: int, offsets: np.ndarray, who: _People, given: _Given, out: _Latents, random: np.random.Generator
 ) -> None:
-    """Step 1, in place."""
+    """Step 1: draw the choice shocks and the latent outcomes, in place."""
     people, shock, chosen, side = who
     utility, before, d, index = given
     e, latent, totals = out
@@ -112,13 +114,18 @@ def _sweep_latents(
                     rival = max(rival, v[k] + e[i, k])
                 residual -= d[k] * e[i, k]
             mean = latent[i] - residual
-            latent[i] = mean + (side[i] * _above(-side[i] * mean, random) if side[i] else random.standard_normal())
+            if side[i]:
+                latent[i] = mean + side[i] * _above(-side[i] * mean, random)
+            else:
+                latent[i] = mean + random.standard_normal()
             for slot in range(offsets[o], offsets[o + 1]):
                 totals[slot] += e[i, shock[slot]]
 
 
 @dataclass
 class _Chain:
+    """One chain's state: the outcome equation's and the choice equation's parameters, and the latent variables."""
+
     outcome: np.ndarray  # β, then y
     h: np.ndarray
     choice: np.ndarray
@@ -128,7 +135,11 @@ class _Chain:
 
 
 class Gibbs:
-    """A draw is the posterior's `parameters`, then the choice equation's. `starts` are in its coordinates."""
+    """The Gibbs sampler, for `sample`.
+
+    A draw is the posterior's `parameters`, and then the choice equation's. `starts` are in the posterior's coordinates,
+    and `best` is the choice equation's maximum-likelihood estimate.
+    """
 
     def __init__(
         self, posterior: Posterior, choice: ProbitLikelihood, best: np.ndarray, starts: np.ndarray, seed: int
@@ -176,6 +187,7 @@ class Gibbs:
         self._states = [self._start(posterior.parameters(z), best) for z in starts]
 
     def _start(self, parameters: np.ndarray, best: np.ndarray) -> _Chain:
+        """A chain at these parameters, with latent variables that have settled to them."""
         choice = self.choice
         r = parameters[self.n_beta : -3]
         y = np.linalg.lstsq(self.prior.basis, r)[0]
@@ -190,7 +202,7 @@ class Gibbs:
         return chain
 
     def _d(self, outcome: np.ndarray) -> tuple[np.ndarray, float]:
-        """d and σ."""
+        """The loadings d and the outcome shock's standard deviation σ."""
         d = self.prior.basis @ outcome[self.n_beta :]
         return d, float(np.sqrt(1 + d @ d))
 
@@ -208,19 +220,19 @@ class Gibbs:
         chain.utility = utility
 
     def _prior_precision(self, h: np.ndarray, sigma: float) -> np.ndarray:
+        """The prior precision of (β, y), given the hyperparameters and σ."""
         prior = self.prior
         K = self.n_fixed
         of_own, of_y = prior.precisions(h)
         variance = 1.0 if prior.unscaled else sigma**2
         gap = prior.whiten @ np.hstack([np.eye(self.n_beta - K), -h[2] * prior.link @ prior.basis])
-        precision = np.diag(
-            np.concatenate([1 / (prior.sd**2 * variance), np.zeros(len(gap)), np.full(prior.basis.shape[1], of_y)])
-        )
+        of_fixed = 1 / (prior.sd**2 * variance)
+        precision = np.diag(np.concatenate([of_fixed, np.zeros(len(gap)), np.full(prior.basis.shape[1], of_y)]))
         precision[K:, K:] += of_own / variance * gap.T @ gap
         return precision
 
     def _draw_outcome(self, chain: _Chain) -> None:
-        """Step 2."""
+        """Step 2: draw the outcome equation's coefficients and loadings."""
         basis = self.prior.basis
         gram = np.empty((len(chain.outcome),) * 2)
         beta, rest = slice(self.n_beta), slice(self.n_beta, None)
@@ -241,6 +253,7 @@ class Gibbs:
         new = linalg.solve_triangular(root.T, half + self.random.standard_normal(len(half)), check_finite=False)
         odds = 0.0
         if not self.prior.unscaled:
+            # The log Metropolis–Hastings ratio: the prior's dependence on σ, and the reverse proposal's density.
             new_sigma = self._d(new)[1]
             new_precision, new_root, new_half = conditional(new_sigma)
             odds = sum(point @ (precision - new_precision) @ point for point in (new, chain.outcome)) / 2
@@ -250,7 +263,7 @@ class Gibbs:
             chain.outcome = new
 
     def _draw_hyperparameters(self, chain: _Chain) -> None:
-        """Step 3."""
+        """Step 3: draw κ, and then ln τ and ln ω."""
         prior = self.prior
         h = chain.h
         d, sigma = self._d(chain.outcome)
@@ -261,13 +274,15 @@ class Gibbs:
         precision = HYPER_SD[2] ** -2 + weight * (severity @ severity)
         h[2] = weight * (severity @ own) / precision + self.random.standard_normal() / np.sqrt(precision)
         for k, values in enumerate([own - h[2] * severity, y * np.sqrt(len(y))]):
-            both = h[k] + np.array([0, 1.5 * self.random.standard_normal() / np.sqrt(len(values))])
-            height = -len(values) * both - (values @ values) * np.exp(-2 * both) / 2
-            height -= ((both - prior.centre[k]) / HYPER_SD[k]) ** 2 / 2
-            h[k] = both[int(-self.random.standard_exponential() < height[1] - height[0])]
+            step = _METROPOLIS_STEP * self.random.standard_normal() / np.sqrt(len(values))
+            both = h[k] + np.array([0, step])  # the current value and the proposal
+            log_density = -len(values) * both - (values @ values) * np.exp(-2 * both) / 2
+            log_density -= ((both - prior.centre[k]) / HYPER_SD[k]) ** 2 / 2
+            if -self.random.standard_exponential() < log_density[1] - log_density[0]:
+                h[k] = both[1]
 
     def _draw_choice(self, chain: _Chain) -> None:
-        """Step 4."""
+        """Step 4: draw the choice equation's coefficients."""
         choice = self.choice
         d, _ = self._d(chain.outcome)
         residual = chain.latent - self.x @ chain.outcome[: self.n_beta] - chain.e @ d

@@ -15,9 +15,11 @@ from scipy import linalg, optimize
 from caremarket_plugins.quality.likelihood import Outcomes, Parameters
 from caremarket_plugins.quality.prior import HYPER_SD, Prior
 
+_CURVATURE_STEP = 0.1  # for the second difference of the log-density of h
+
 
 class Marginal(NamedTuple):
-    """What the data say of y / σ once the own effects are integrated out, along the `axes` that make that diagonal."""
+    """The likelihood of y / σ with the own effects integrated out, along the `axes` that make it diagonal."""
 
     information: np.ndarray
     axes: np.ndarray
@@ -85,6 +87,7 @@ class Laplace:
         return self.prior.precisions(h).own * self.stretch**2
 
     def marginal(self, h: np.ndarray) -> Marginal:
+        """Integrate out the own effects at the hyperparameters h."""
         precision = self.own_precision(h)
         kappa = h[2]
         cross = precision * kappa * self.y_link - self.y_confounding
@@ -115,9 +118,9 @@ class Laplace:
         """The SD of each hyperparameter near its mode `h`, from the curvature there, and at most 1."""
         sd = HYPER_SD.copy()
         for k in np.flatnonzero(self.prior.free):
-            step = 0.1 * np.eye(len(h))[k]
+            step = _CURVATURE_STEP * np.eye(len(h))[k]
             low, middle, high = (self.log_posterior(h + side * step) for side in (-1, 0, 1))
-            sd[k] = max((2 * middle - low - high) / 0.1**2, 1.0) ** -0.5
+            sd[k] = max((2 * middle - low - high) / _CURVATURE_STEP**2, 1.0) ** -0.5
         return sd
 
 

@@ -25,6 +25,7 @@ from caremarket_plugins.quality.sample import Sample
 
 _BLOCK = 256  # observations; single-precision sums run no further than this
 _CASE_COST = 10  # the work of a case, in slots
+_DENSE_ROWS = 4096  # observations made dense at a time, which bounds the memory of the information matrix
 
 
 class Parameters(NamedTuple):
@@ -36,7 +37,7 @@ class Parameters(NamedTuple):
 
 
 class _Shocks(NamedTuple):
-    """Observation i is one choice by one kind of patient. It owns the slots `slots[i]` to `slots[i + 1]`.
+    """Observation i is one choice by one patient type. It owns the slots `slots[i]` to `slots[i + 1]`.
 
     Each slot is an option, with its `shock`'s position in r, and three `moments`: M, s - 1 and b. The observations from
     one of `blocks` to the next have the same options.
@@ -174,6 +175,7 @@ class Outcomes:
         self._work = _CASE_COST * self.cases
 
     def _residual_sd(self) -> float:
+        """The outcome's residual standard deviation, from least squares with facility fixed effects."""
         sample = self.sample
         data = np.column_stack([sample.y, self.x[:, 1:]])
         means = self.at_unit @ (data * sample.count[:, None]) / (self.at_unit @ sample.count)[:, None]
@@ -181,11 +183,14 @@ class Outcomes:
         residual = data[:, 0] - data[:, 1:] @ np.linalg.lstsq(data[:, 1:], data[:, 0])[0]
         spare = sample.count.sum() - sample.n_units - data.shape[1] + 1
         if spare <= 0 or not residual @ residual > 1e-12 * (sample.count @ (sample.y - sample.y.mean()) ** 2):
-            raise cm.InputError("The outcome's terms and the facilities explain it exactly. Remove the term that does.")
+            raise cm.InputError("The covariates and the facilities fit the outcome exactly. Remove the term that does.")
         return float(np.sqrt(residual @ residual / spare))
 
     def condition_on(self, choice: ProbitLikelihood, parameters: np.ndarray) -> None:
-        """The sample's `key` must be the pair chosen. A facility has one r; the outside option's is last."""
+        """Condition the likelihood on the choices, given the choice equation's parameters.
+
+        The sample's `key` must be the pair chosen. Each facility has one r, and the outside option's is last.
+        """
         choices = choice.problem.choices
         ids, codes = np.unique(choices.market.facility_ids[choices.offered], return_inverse=True)
         self.shock_of[:-1][choices.offered] = codes
@@ -211,7 +216,7 @@ class Outcomes:
         return out[-1], Parameters(np.concatenate([out[:K], by_unit @ self.classes]), by_unit, out[K + len(own) : -1])
 
     def mean_shocks(self) -> sparse.csr_array:
-        """M, as observations × shocks."""
+        """The conditional means M of the choice shocks, as observations × shocks."""
         _, slots, shock, moments = self._shocks
         return sparse.csr_array((moments[0], shock, slots), shape=(len(slots) - 1, self.n_shocks))
 
@@ -225,8 +230,9 @@ class Outcomes:
         means = self.mean_shocks()
         link = np.zeros((K + n, self.n_shocks))
         square = np.zeros((self.n_shocks,) * 2)
-        for first in range(0, len(total) if self.n_shocks else 0, 4096):  # dense products, a few rows at a time
-            rows = slice(first, first + 4096)
+        n_rows = len(total) if self.n_shocks else 0
+        for first in range(0, n_rows, _DENSE_ROWS):
+            rows = slice(first, first + _DENSE_ROWS)
             block = means[rows].toarray().astype(float)
             link += summed[rows].T @ block
             square += block.T @ (block * total[rows, None])

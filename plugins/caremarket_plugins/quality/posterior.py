@@ -16,13 +16,13 @@ from caremarket_plugins.quality.laplace import Laplace
 from caremarket_plugins.quality.likelihood import Outcomes, Parameters
 from caremarket_plugins.quality.prior import Prior
 
-_EXPANSIONS = 7
+_EXPANSIONS = 7  # at most
 _PROBES = 8  # pairs of opposite points, at which the lower bound is averaged
-_SETTLED = 0.02  # a change in the lower bound
+_SETTLED = 0.02  # a smaller change in the lower bound ends the search
 
 
 class Posterior:
-    """Call it for the log-density and its gradient, at a vector of `size` coordinates."""
+    """The posterior of the outcome equation. Call it on `size` coordinates for the log-density and its gradient."""
 
     def __init__(self, outcomes: Outcomes, prior: Prior) -> None:
         self.outcomes = outcomes

@@ -5,7 +5,7 @@ coefficients are N(mean, sd²), and a unit's own effect is N(κ r_j, τ²). The 
 The hyperparameters are h = (ln τ, ln ω, κ): τ and ω are lognormal, and κ is standard normal.
 
 One facility's own effects in different periods are correlated. If they were not, its r, which is the same in all
-periods, would be drawn into explaining whatever lasts of its quality.
+periods, would be drawn into explaining the persistent part of its quality.
 
 The paper's prior has no hyperparameters, and holds for the coefficients and effects before they are divided by σ.
 """
@@ -13,16 +13,21 @@ The paper's prior has no hyperparameters, and holds for the coefficients and eff
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from caremarket_plugins.quality.likelihood import Outcomes
-from caremarket_plugins.quality.options import BayesianOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import BayesianOptions
 
 HYPER_SD = np.array([0.8, 0.8, 1.0])
-_MOST_PERSISTENT = 0.9
+"""The prior standard deviations of ln τ, ln ω and κ."""
+
+_MOST_PERSISTENT = 0.9  # at 1 the prior of the own effects would be singular
+_PERSISTENCE_IF_UNKNOWN = 0.5  # where sampling error accounts for all the variance between facilities
 
 
 class Point(NamedTuple):
@@ -63,7 +68,9 @@ def _persistence(outcomes: Outcomes) -> float:
 
     covariance = between_periods(weight * means) / between_periods(weight)
     variance = np.average(means**2 - noise, weights=weight**2)
-    return float(np.clip(covariance / variance, 0, _MOST_PERSISTENT)) if variance > 0 else 0.5
+    if not variance > 0:
+        return _PERSISTENCE_IF_UNKNOWN
+    return float(np.clip(covariance / variance, 0, _MOST_PERSISTENT))
 
 
 def _whitener(lineage: np.ndarray, correlation: float) -> sparse.csr_array:
@@ -78,9 +85,22 @@ def _whitener(lineage: np.ndarray, correlation: float) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class Prior:
-    """`basis` is B, `link` averages r over each unit's admissions, and `free` marks what is learnt of h.
+    """The prior of the outcome equation.
 
-    `whiten` makes the own effects independent, given their `persistence`.
+    Attributes
+    ----------
+    mean, sd
+        The prior mean and standard deviation of the coefficients.
+    basis
+        B, whose columns sum to zero.
+    link
+        Units × shocks: it averages r over each unit's admissions.
+    centre, free
+        The prior mean of h, and a mask of its elements that are estimated.
+    persistence, whiten
+        The correlation of one facility's own effects between periods, and the matrix that makes them independent.
+    unscaled
+        Whether the prior applies before division by σ, as the paper's does.
     """
 
     mean: np.ndarray
@@ -95,6 +115,7 @@ class Prior:
 
     @staticmethod
     def hierarchical(options: BayesianOptions, outcomes: Outcomes, severity_scale: float = 1.0) -> Prior:
+        """The default prior, whose scales are estimated."""
         sample = outcomes.sample
         m = outcomes.n_shocks
         size = np.sqrt(sample.count @ outcomes.y**2 / sample.count.sum()) if outcomes.linear else 1.0
@@ -117,7 +138,7 @@ class Prior:
         )
 
     def as_in_paper(self) -> Prior:
-        """Variances of 2 for coefficients and classes, and 0.5 for effects and all d but the last."""
+        """The paper's prior: variances of 2 for coefficients and classes, 0.5 for effects and all d but the last."""
         size = self.basis.shape[1]
         return replace(
             self,
@@ -132,7 +153,7 @@ class Prior:
         )
 
     def precisions(self, h: np.ndarray) -> Precisions:
-        """`h` may have a column for each of several values."""
+        """The prior precisions at the hyperparameters `h`, which may have a column for each of several values."""
         return Precisions(np.exp(-2 * h[0]), max(self.basis.shape[1], 1) * np.exp(-2 * h[1]))
 
     def log_hyperprior(self, h: np.ndarray) -> tuple[float, np.ndarray]:

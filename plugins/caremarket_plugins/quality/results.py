@@ -7,7 +7,7 @@ the patients in the sample. A group's quality is its facilities' mean, weighted 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,26 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import DRAWS
-from caremarket_plugins.quality.component import OutcomeQuality
 from caremarket_plugins.quality.funnel import funnel_table, why_no_funnel
-from caremarket_plugins.quality.options import OutcomeOptions
+from caremarket_plugins.quality.outcome_model import OutcomeQuality
 from caremarket_plugins.quality.sample import Sample
 
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import OutcomeOptions
+
 BASE_RISK = 0.10
-_BINS = 128
+"""The risk at one group of facilities from which the risk at another is reported, as in the paper's table 6."""
+
+_BINS = 128  # of x'γ, which are then 1/16 of a probit wide
+_INDEX_RANGE = 4  # the bins reach this far on either side of the mean of x'γ
+_SAME_QUALITY = 1e-12  # groups within one pool differ only by rounding error
 
 
 def assigned_risk(sample: Sample, linear: bool, coefficients: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    """Draws × units. Many kinds of patient are put in narrow bins of x'γ, each at its own mean."""
+    """Each unit's risk under random assignment, as draws × units.
+
+    If there are many patient types, they are put in narrow bins of x'γ, each at its own mean.
+    """
     weight = sample.count / sample.count.sum()
     if linear:
         return (coefficients @ (weight @ sample.x))[:, None] - quality
@@ -36,7 +45,8 @@ def assigned_risk(sample: Sample, linear: bool, coefficients: np.ndarray, qualit
         index = x @ draw
         mass = weight
         if len(x) > _BINS:
-            bins = (np.clip(index - weight @ index, -4, 4) * (_BINS / 8) + _BINS / 2).astype(np.int64)
+            centred = np.clip(index - weight @ index, -_INDEX_RANGE, _INDEX_RANGE)
+            bins = (centred * (_BINS / (2 * _INDEX_RANGE)) + _BINS / 2).astype(np.int64)
             filled = np.bincount(bins, weight) > 0
             mass = np.bincount(bins, weight)[filled]
             index = np.bincount(bins, weight * index)[filled] / mass
@@ -63,6 +73,7 @@ def _peers(sample: Sample) -> list[np.ndarray]:
 
 
 def _ranks(sample: Sample, quality: np.ndarray) -> Iterator[pd.DataFrame]:
+    """Each unit's mean and median rank, and its probability of each quartile."""
     rank = np.empty(quality.shape)
     quartile = np.empty(quality.shape)
     for peers in _peers(sample):
@@ -75,6 +86,7 @@ def _ranks(sample: Sample, quality: np.ndarray) -> Iterator[pd.DataFrame]:
 
 
 def _counts(sample: Sample, linear: bool, coefficients: np.ndarray) -> Iterator[pd.DataFrame]:
+    """Each facility's observed events, and those expected at mean quality."""
     index = sample.x @ coefficients
     for name, values in (("observed", sample.y), ("expected", index if linear else special.ndtr(index))):
         totals = np.bincount(sample.facility, sample.count * values, len(sample.unit_of))
@@ -82,6 +94,7 @@ def _counts(sample: Sample, linear: bool, coefficients: np.ndarray) -> Iterator[
 
 
 def _pairs(sample: Sample, quality: np.ndarray) -> pd.DataFrame:
+    """The table `quality_comparisons`: the probability that one unit is better than another."""
     tables = []
     for peers in _peers(sample):
         draws = np.ascontiguousarray(quality[:, peers].T)
@@ -95,6 +108,7 @@ def _pairs(sample: Sample, quality: np.ndarray) -> pd.DataFrame:
 
 
 def _groups(sample: Sample, variables: Sequence[str], linear: bool, quality: np.ndarray) -> dict[str, pd.DataFrame]:
+    """The tables `group_quality` and `group_comparisons`, if any variable groups the facilities."""
     levels = []
     moves = []
     for variable in variables:
@@ -104,7 +118,7 @@ def _groups(sample: Sample, variables: Sequence[str], linear: bool, quality: np.
         levels.append(table.rename(columns={"block": "variable", "term": "group"}))
         first, second = np.nonzero(~np.eye(len(names), dtype=bool))
         gap = draws[:, first] - draws[:, second]
-        gap[np.abs(gap) < 1e-12] = 0  # groups within one pool
+        gap[np.abs(gap) < _SAME_QUALITY] = 0
         risk = BASE_RISK + gap if linear else special.ndtr(special.ndtri(BASE_RISK) + gap)
         move = {"variable": variable, "group": names[first], "other": names[second]}
         move["probability_better"] = (gap > 0).mean(axis=0) + (gap == 0).mean(axis=0) / 2
@@ -117,12 +131,12 @@ def _groups(sample: Sample, variables: Sequence[str], linear: bool, quality: np.
 
 
 def kept_draws(count: int, seed: int) -> np.ndarray:
-    """Which of so many draws the Quality keeps for scenarios."""
+    """The positions, among `count` draws, of those that the Quality keeps for scenarios."""
     return np.random.default_rng([seed, 3]).permutation(count)[:DRAWS]
 
 
 class Reported(NamedTuple):
-    """What all three estimators put in their Fit."""
+    """The parts of a Fit that all three estimators of quality report."""
 
     quality: OutcomeQuality
     facilities: list[pd.DataFrame]
@@ -167,7 +181,7 @@ def quality_range(sample: Sample, draws: Mapping[str, np.ndarray]) -> pd.DataFra
 
 
 def quality_and_severity(quality: np.ndarray, severity: np.ndarray) -> pd.DataFrame:
-    """The posterior of the correlation across units between quality and severity correlation, and of the slope."""
+    """The posterior of the correlation across units of quality with severity correlation, and of its slope on that."""
     quality = quality - quality.mean(axis=1, keepdims=True)
     severity = severity - severity.mean(axis=1, keepdims=True)
     covariance = (quality * severity).mean(axis=1)

@@ -1,21 +1,31 @@
-"""The outcome equation's data. A *case* is patients who are alike, and a *unit* is what has one quality."""
+"""The outcome equation's data.
+
+A *case* is a group of patients with the same covariates, facility and outcome. A *unit* is what has one quality: a
+facility or a pool of facilities, in one period or in all.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
 from caremarket.numerics import check_rank
-from caremarket_plugins.quality.options import OutcomeOptions
+
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import OutcomeOptions
+
+
+_NOT_POOLED = [0, "", "0", "false", "False", "FALSE"]  # the values of `pool` at which a facility keeps its own quality
+_SAME_SIGNATURE = 1e-11  # a relative difference that is only rounding error
 
 
 class _Outcome(NamedTuple):
-    """`y` has a value for each row of `choices`."""
+    """The outcome's formula, and its value `y` for each row of `choices`."""
 
     formula: cm.Formula
     choices: cm.Choices
@@ -27,7 +37,7 @@ def _outcome(options: OutcomeOptions, market: cm.Market) -> _Outcome:
     if wrong := sorted(name for name in formula.variables() if market.level(name) != "row"):
         raise cm.InputError(
             f"outcome: '{wrong[0]}' differs between facilities, and their effects are the quality to be estimated. "
-            "Use patient and area variables; a facility's own trait belongs in classes or groups."
+            "Use patient and area covariates. A facility's characteristic belongs in classes or groups."
         )
     choices = market.choices(formula.variables())
     return _Outcome(formula, choices, choices.by_row.values(str(formula.response)))
@@ -52,11 +62,18 @@ def check_outcome(options: OutcomeOptions, market: cm.Market) -> None:
 
 @dataclass(frozen=True)
 class Sample:
-    """Case i is `count[i]` patients with terms `x[i]` and outcome `y[i]`, at row `facility[i]` of the market.
+    """The cases and the units.
 
-    `key` is what else the cases were kept apart by, and they are in its order. `unit_of` is each facility's unit, or -1
-    if neither it nor its pool had patients, and `lasting_of` is the same without `by_period`.
-    The first column of `x` is the constant.
+    Attributes
+    ----------
+    x, y, count, facility
+        Each case's covariates (the constant first), outcome, number of patients, and position among the facilities.
+    key
+        A further variable that distinguishes cases, such as the pair chosen. The cases are sorted by it.
+    unit_of
+        Each facility's unit, or -1 if neither it nor its pool had patients.
+    lasting_of
+        The same, as it would be without `by_period`.
     """
 
     market: cm.Market
@@ -72,7 +89,7 @@ class Sample:
 
     @staticmethod
     def build(options: OutcomeOptions, market: cm.Market, key: np.ndarray | None = None) -> Sample:
-        """`key` has an integer for each row of `market.patients`."""
+        """The sample of a market. `key` has an integer for each row of `market.patients`."""
         formula, choices, y = _outcome(options, market)
         design = cm.Design.fit(formula.terms, choices.by_row, constant=True)
         x = design.matrix(choices.by_row)
@@ -102,7 +119,7 @@ class Sample:
     def __post_init__(self) -> None:
         if self.n_units < 2:
             raise cm.InputError(
-                "Quality is a comparison, and needs patients at two facilities or pools that can be told apart. "
+                "Quality is a comparison, and needs patients at two facilities or pools that are distinguishable. "
                 "Widen the market, or pool fewer."
             )
 
@@ -168,20 +185,20 @@ class Sample:
         return levels, table
 
     def warnings(self) -> list[str]:
-        """On the facilities whose quality the data cannot give."""
+        """Warnings about the facilities whose quality is not identified."""
         found = []
         if self.is_binary:
             rate = np.bincount(self.unit, self.count * self.y) / np.bincount(self.unit, self.count)
-            for what, units in (("No events", rate == 0), ("Nothing but events", rate == 1)):
+            for what, units in (("No events", rate == 0), ("An event for every patient", rate == 1)):
                 if units.any():
                     found.append(
                         f"{what} at {self.named(units)}. The data bound that quality on one side only; consider "
                         "min_volume or pool."
                     )
-        if (unknown := self.market.is_open & (self.unit_of < 0)).any():
-            found.append(
-                f"No patients, and so no quality: {cm.listing(sorted(set(self.market.facility_ids[unknown])))}."
-            )
+        unknown = self.market.is_open & (self.unit_of < 0)
+        if unknown.any():
+            names = cm.listing(sorted(set(self.market.facility_ids[unknown])))
+            found.append(f"No patients, and so no estimate of quality: {names}.")
         return found
 
 
@@ -189,9 +206,10 @@ def _units(options: OutcomeOptions, market: cm.Market, by_period: bool) -> np.nd
     """Each facility's unit, or -1 if that has no patients."""
     pools = np.full(len(market.facility_ids), "", dtype=object)
     if options.pool:
-        scope = market.facility_scope()
-        values = pd.Series(scope.lift(scope.evaluate(options.pool), scope.level), dtype=object)
-        own = values.isna() | values.isin([0, "", "0", "false", "False", "FALSE"])
+        # It may be numbers or text, with blanks, so neither `values` nor `labels` can read it.
+        column = market.facility_scope().evaluate(options.pool)
+        values = pd.Series(np.broadcast_to(column.values, len(pools)), dtype=object)
+        own = values.isna() | values.isin(_NOT_POOLED)
         pools = np.where(own, "", values.map(str).to_numpy(object))
     keys = {"pool": pools, "facility": np.where(pools == "", market.facility_ids, "")}
     table = pd.DataFrame(keys | {"period": market.facility_periods if by_period else ""})
@@ -207,14 +225,14 @@ def same_place(sample: Sample) -> np.ndarray:
     if not market.has_distances:
         return labels
     choices = market.choices(["distance"])
-    distance = np.nan_to_num(choices.lift(choices.evaluate("distance"), choices.level), nan=-1.0)
+    distance = np.nan_to_num(choices.values_or_missing("distance"), nan=-1.0)
     # A sum of distances with random weights is the same for two facilities only if all their distances are.
     mark = choices.spread(np.random.default_rng(0).uniform(1, 2, choices.n_rows))
     signature = np.bincount(choices.facility, mark * np.sqrt(2 + distance), choices.n_facilities)
     alone = pd.Series(market.facility_ids).groupby(sample.unit_of).transform("nunique").to_numpy() == 1
     rows = np.flatnonzero(sample.shown & choices.offered & alone)
     rows = rows[np.argsort(signature[rows])]
-    for k in np.flatnonzero(np.diff(signature[rows]) < 1e-11 * signature[rows[1:]]):
+    for k in np.flatnonzero(np.diff(signature[rows]) < _SAME_SIGNATURE * signature[rows[1:]]):
         first, second = labels[sample.unit_of[rows[k : k + 2]]]
         labels[labels == second] = first
     return labels

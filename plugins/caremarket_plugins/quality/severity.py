@@ -23,12 +23,15 @@ from caremarket.numerics import compiled, over_rows
 _NEGLIGIBLE = 1e-9  # an option this unlikely is taken to be out of reach
 _TOLERANCE = 1e-5  # on the log-probabilities that the recovered utilities give
 _MOST_STEPS = 200
+# The grid for integrals over the best utility u, which runs down from _TOP above the largest mean utility.
 _NODES = 64
 _SPACING = 0.4
+_TOP = 6  # the normal density beyond this is under 1e-8
+_NEGLIGIBLE_NODE = 1e-6  # the grid stops at a node that adds less than this share to the integral
 
 
 class Moments(NamedTuple):
-    """Of the outcome's shock, for each pair, among those who choose it."""
+    """The mean and variance of the outcome's shock for each pair, among the patients who choose it."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -36,17 +39,17 @@ class Moments(NamedTuple):
 
 @compiled
 def _grid(v: np.ndarray, ratio: np.ndarray, mass: np.ndarray) -> int:
-    """Fill in λ(x_k) and F at the nodes u = 6 - g · spacing, for utilities whose largest is 0. Returns their number."""
+    """Fill in λ(x_k) and F at the nodes u, for utilities whose largest is 0. Returns the number of nodes used."""
     worst = np.argmin(v)  # its integrand reaches lowest
     total = 0.0
     for g in range(_NODES):
         height = 0.0
         for k in range(len(v)):
-            value, ratio[k, g] = log_normal_cdf(6 - _SPACING * g - v[k])
+            value, ratio[k, g] = log_normal_cdf(_TOP - _SPACING * g - v[k])
             height += value
         mass[g] = np.exp(height)
         total += ratio[worst, g] * mass[g]
-        if ratio[worst, g] * mass[g] < 1e-6 * total:
+        if ratio[worst, g] * mass[g] < _NEGLIGIBLE_NODE * total:
             return g + 1
     return _NODES
 
@@ -71,7 +74,7 @@ def _invert(p: np.ndarray, v: np.ndarray, ratio: np.ndarray, mass: np.ndarray) -
             slope = 0.0
             for g in range(nodes):
                 share += ratio[k, g] * mass[g]
-                slope += ratio[k, g] * mass[g] * (6 - _SPACING * g - v[k] + ratio[k, g])
+                slope += ratio[k, g] * mass[g] * (_TOP - _SPACING * g - v[k] + ratio[k, g])
             gap = np.log(p[k] * total / share)
             largest_gap = max(largest_gap, abs(gap))
             step[k] = gap * share / slope
@@ -100,14 +103,14 @@ def _moments(
             for g in range(nodes):
                 mills = ratio[k - first, g]
                 means[g] -= r[k] * mills
-                variances[g] -= r[k] ** 2 * mills * (6 - _SPACING * g - v[k] + mills)
+                variances[g] -= r[k] ** 2 * mills * (_TOP - _SPACING * g - v[k] + mills)
         for c in range(first, last):
             total = 0.0
             mean = 0.0
             square = 0.0
             for g in range(nodes):
                 mills = ratio[c - first, g]
-                lead = 6 - _SPACING * g - v[c] + mills
+                lead = _TOP - _SPACING * g - v[c] + mills
                 given_u = means[g] + r[c] * lead
                 total += mills * mass[g]
                 mean += mills * mass[g] * given_u
@@ -134,13 +137,14 @@ def moments_given_choice(
     r_outside
         That option's correlation.
     """
-    # Rows that differ only in what the outcome reads have the same probabilities, and are worked out once.
+    # Rows that differ only in what the outcome reads have the same probabilities, and are computed once.
     marks = np.random.default_rng(0).uniform(1, 2, (2, choices.n_facilities))[:, choices.facility]
     signature = choices.sum_rows(marks[0] * probability) + 1j * (choices.sum_rows(marks[1]) + untreated)
     _, distinct, twin = np.unique(signature, return_index=True, return_inverse=True)
     is_distinct = np.zeros(choices.n_rows, dtype=bool)
     is_distinct[distinct] = True
 
+    # The kernel's options are each distinct row's pairs, and then its outside option.
     pairs = np.flatnonzero(choices.spread(is_distinct) & (probability > _NEGLIGIBLE))
     leaving = np.flatnonzero(is_distinct & (untreated > _NEGLIGIBLE))
     row = np.concatenate([choices.row[pairs], leaving])
@@ -153,10 +157,13 @@ def moments_given_choice(
     guess = special.ndtri(np.minimum(p, 0.99))
     over_rows(_moments, offsets, p, guess, correlation, found, cost=50)
     if not np.isfinite(found).all():
-        raise cm.CannotAnswer("no probit utilities give the Demand's probabilities, so severity cannot follow patients")
+        raise cm.CannotAnswer(
+            "no probit utilities reproduce the demand model's probabilities, so patients' severity cannot be computed"
+        )
 
     mean = np.zeros(choices.size)
     variance = np.ones(choices.size)
     mean[pairs], variance[pairs] = found[:, np.argsort(order)[: len(pairs)]]
+    # Copy each distinct row's moments to the rows that share its probabilities.
     source = np.arange(choices.size) + choices.spread(choices.offsets[distinct[twin]] - choices.offsets[:-1])
     return Moments(mean[source], variance[source])

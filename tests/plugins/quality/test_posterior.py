@@ -7,8 +7,8 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.testing import simulate_market
-from caremarket_adapters.pymc import effective_size
-from caremarket_plugins.quality import Selection, estimation
+from caremarket_adapters.pymc.convergence import effective_size
+from caremarket_plugins.quality import Selection, fitting
 from examples.selection.simulate import simulate
 
 MODEL = {"outcome": "died ~ age + stage", "utility": "distance"}
@@ -16,9 +16,9 @@ MODEL = {"outcome": "died ~ age + stage", "utility": "distance"}
 
 def build(market, **options):
     options = Selection(**MODEL | options)
-    choice = estimation.choice_likelihood(options, market)
+    choice = fitting.choice_likelihood(options, market)
     best = choice.maximise().x
-    return choice, best, estimation.selection_posterior(options, choice, best)
+    return choice, best, fitting.selection_posterior(options, choice, best)
 
 
 @pytest.fixture(scope="module")

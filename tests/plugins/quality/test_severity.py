@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import caremarket as cm
-from caremarket_plugins.quality.component import OutcomeQuality, Severity, area_labels
+from caremarket_plugins.quality.outcome_model import OutcomeQuality, Severity, area_labels
 from examples.selection.simulate import simulate
 
 IDS = np.array(["A", "B", "C", "D"])

@@ -1,13 +1,13 @@
 """The linear model of Gowrisankaran and Town (1999): y_i = x_i'γ - q_c(i) + error, by 2SLS.
 
 Each facility's indicator is instrumented by the patient's probability of choosing it, given admission. Facilities whose
-probabilities do not move apart are pooled. Errors are robust, with counts as frequency weights.
+instruments cannot be separated are pooled. Standard errors are robust, with counts as frequency weights.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,16 +16,20 @@ from scipy import sparse
 import caremarket as cm
 from caremarket.numerics import memory_limit, normal_draws, require_memory
 from caremarket_adapters.linearmodels import WEAK_F, Regression, regress
-from caremarket_plugins.quality.options import LinearIVOptions
 from caremarket_plugins.quality.results import by_unit, common_results
 from caremarket_plugins.quality.sample import Sample, same_place
 
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import LinearIV
+
 _DRAWS = 2000  # for ranks and comparisons
 _BYTES_PER_CELL = 120.0  # for each case and unit, over all the copies that 2SLS holds
+_COLLINEAR_BELOW = 1e-8  # the least eigenvalue of the scaled instruments' Gram matrix
+_IRRELEVANT_BELOW = 1e-4  # the least singular value of the scaled first stage
 
 
 def _instruments(sample: Sample, choices: cm.Choices, probability: np.ndarray) -> np.ndarray:
-    """Cases × units."""
+    """The instruments, as cases × units: the probability of choosing each unit, given admission."""
     unit = sample.unit_of[choices.facility]
     known = unit >= 0
     shape = (choices.n_rows, sample.n_units)
@@ -35,7 +39,7 @@ def _instruments(sample: Sample, choices: cm.Choices, probability: np.ndarray) -
 
 
 def _partialled(sample: Sample, columns: np.ndarray) -> np.ndarray:
-    """Weighted columns, less what the patients' terms explain."""
+    """Weighted columns with the patients' covariates partialled out."""
     root = np.sqrt(sample.count)[:, None]
     basis = np.linalg.qr(sample.x * root)[0]
     columns = columns * root
@@ -43,7 +47,11 @@ def _partialled(sample: Sample, columns: np.ndarray) -> np.ndarray:
 
 
 def _identified(sample: Sample, z: np.ndarray) -> np.ndarray:
-    """A label for each unit: pool those at one place, and then the most alike of any that the instruments confound."""
+    """A label for each unit, shared by those that must be pooled for the model to be identified.
+
+    Units at one place are pooled first. Then, while the instruments fail the rank condition, the unit most responsible
+    joins the one whose instrument is most like its own.
+    """
     labels = same_place(sample)
     net = _partialled(sample, z)
     raw_gram = z.T @ (z * sample.count[:, None])
@@ -59,10 +67,10 @@ def _identified(sample: Sample, z: np.ndarray) -> np.ndarray:
         # First look for instruments that are collinear, and then for a contrast of admissions that they do not move.
         values, vectors = np.linalg.eigh((member.T @ net_gram @ member / np.outer(scale, scale))[among_kept])
         unidentified = vectors[:, 0]
-        if values[0] > 1e-8:
+        if values[0] > _COLLINEAR_BELOW:
             moved = (member.T @ with_admissions @ member / np.outer(scale, np.sqrt(size)))[among_kept]
             _, strength, directions = np.linalg.svd(vectors.T @ moved / np.sqrt(values)[:, None])
-            if strength[-1] > 1e-4:
+            if strength[-1] > _IRRELEVANT_BELOW:
                 break
             unidentified = directions[-1]
         worst = kept[np.argmax(np.abs(unidentified))]
@@ -74,7 +82,7 @@ def _identified(sample: Sample, z: np.ndarray) -> np.ndarray:
 class _Equation:
     """The 2SLS problem. `d` and `z` are the indicators and instruments of the units `kept`: all but the largest."""
 
-    def __init__(self, options: LinearIVOptions, market: cm.Market) -> None:
+    def __init__(self, options: LinearIV, market: cm.Market) -> None:
         demand = options.demand.demand
         assert demand is not None
         choices = demand.choices(market)
@@ -86,7 +94,8 @@ class _Equation:
         apart = Sample.build(options, market, choices.members)
         remedy = "Use fewer or coarser patient variables, raise min_volume, or pool facilities."
         require_memory(_BYTES_PER_CELL * len(apart.y) * apart.n_units, f"2SLS on {apart.n_units:,} facilities", remedy)
-        self.sample = sample = apart.merged(_identified(apart, _instruments(apart, choices, prediction.probability)))
+        labels = _identified(apart, _instruments(apart, choices, prediction.probability))
+        self.sample = sample = apart.merged(labels)
         if sample.count.sum() <= sample.x.shape[1] + sample.n_units:
             raise cm.InputError("linear_iv has as many parameters as patients. Simplify it, or add data.")
         self.pooled = pd.Series(apart.unit).groupby(sample.unit).nunique().to_numpy() > 1
@@ -117,8 +126,8 @@ class _Equation:
         return spare * explained / np.maximum(total - explained, 1e-12 * total)
 
 
-def _native(options: LinearIVOptions, market: cm.Market) -> Any:
-    """linearmodels has no frequency weights, so its errors are right only with a row for each patient."""
+def _native(options: LinearIV, market: cm.Market) -> Any:
+    """The result from linearmodels, on one row for each patient, since it has no frequency weights."""
     equation = _Equation(options, market)
     count = equation.sample.count
     if (count % 1).any():
@@ -128,7 +137,7 @@ def _native(options: LinearIVOptions, market: cm.Market) -> Any:
     return equation.regress(np.repeat(np.arange(len(count)), count.astype(int)), None).native()
 
 
-def fit_linear_iv(options: LinearIVOptions, market: cm.Market) -> cm.Fit:
+def fit_linear_iv(options: LinearIV, market: cm.Market) -> cm.Fit:
     """Fit `linear_iv` to one segment."""
     equation = _Equation(options, market)
     sample = equation.sample
@@ -145,9 +154,11 @@ def fit_linear_iv(options: LinearIVOptions, market: cm.Market) -> cm.Fit:
     scores = change @ result.loading * (result.residuals / np.sqrt(sample.count))  # a case is `count` patients
     covariance = scores @ scores.T * total / (total - K - n + 1)
     error = np.sqrt(np.diag(covariance))
+    # The draws are antithetic, so that their mean is exactly the estimate.
     half = normal_draws(np.zeros(K + n), covariance, options.seed, _DRAWS // 2)
     draws = estimate + np.vstack([half, -half])
 
+    # Risk under random assignment is the mean patient's x'γ less quality.
     to_risk = np.hstack([np.tile(sample.count @ sample.x / total, (n, 1)), -np.eye(n)])
     risk = to_risk @ estimate
     strength = equation.first_stage_f(change[K:, K:])
@@ -165,7 +176,7 @@ def fit_linear_iv(options: LinearIVOptions, market: cm.Market) -> cm.Fit:
         diagnostics={"patients": total, "qualities": n, "first_stage_f": strength.min()},
         tables=common.tables,
         warnings=_warnings(sample, equation.pooled, strength, risk),
-        notes=("Quality is in the outcome's own units, from its mean over admissions.",),
+        notes=("Quality is in the outcome's own units, relative to its mean over admissions.",),
         quality=common.quality,
     ).with_native(functools.partial(_native, options, market))
 
@@ -174,7 +185,7 @@ def _warnings(sample: Sample, pooled: np.ndarray, strength: np.ndarray, risk: np
     warnings = sample.warnings()
     if pooled.any():
         warnings.append(
-            "Distance cannot tell some facilities apart, so they are pooled and share one quality: "
+            "The instruments cannot distinguish some facilities, so they are pooled and share one quality: "
             f"{sample.named(pooled)}."
         )
     if (strength < WEAK_F).any():

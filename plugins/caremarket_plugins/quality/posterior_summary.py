@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ from scipy import sparse
 import caremarket as cm
 from caremarket_adapters.pymc import Chains
 from caremarket_plugins.quality import results
-from caremarket_plugins.quality.component import Severity, area_labels
 from caremarket_plugins.quality.likelihood import Outcomes
-from caremarket_plugins.quality.options import BayesianOptions
+from caremarket_plugins.quality.outcome_model import Severity, area_labels
 from caremarket_plugins.quality.posterior import Posterior
+
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import BayesianOptions
 
 _HYPERPARAMETERS = ("quality_sd", "severity_sd", "quality_on_severity")
 
@@ -22,7 +25,7 @@ Draws = dict[str, np.ndarray]
 
 
 def quantities(posterior: Posterior, points: np.ndarray) -> Draws:
-    """What is reported, from draws (in rows) of the posterior's parameters and perhaps of the choice equation's."""
+    """The reported quantities, from draws (in rows) of the posterior's parameters and perhaps the choice equation's."""
     outcomes = posterior.outcomes
     sample = outcomes.sample
     widths = [outcomes.x.shape[1], len(outcomes.class_names), sample.n_units, outcomes.n_shocks, 3]
@@ -48,7 +51,10 @@ def quantities(posterior: Posterior, points: np.ndarray) -> Draws:
 
 
 def _between_facilities(outcomes: Outcomes, r: np.ndarray) -> np.ndarray:
-    """A linear outcome is scaled by its SD within facilities, so its shock's variance is 1 plus this, for each draw."""
+    """The variance of the outcome's shock between facilities, for each draw; 0 in a probit.
+
+    A linear outcome is scaled by its SD within facilities, so its shock's total variance is 1 plus this.
+    """
     if not outcomes.linear:
         return np.zeros(len(r))
     sample = outcomes.sample
@@ -63,7 +69,7 @@ def _shock_ids(outcomes: Outcomes) -> np.ndarray:
 
 
 def severity(outcomes: Outcomes, chains: Chains, demand: cm.Demand, seed: int) -> Severity:
-    """What the Quality needs in order to let patients keep their severity. `demand` is the choice equation."""
+    """The loadings with which patients keep their severity in a scenario. `demand` is the choice equation."""
     loadings = np.concatenate(list(chains.posterior["severity_correlation"]))
     # Back from correlations to covariances in the outcome's units; in a probit the two are the same.
     loadings = loadings * outcomes.spread / np.sqrt(1 - _between_facilities(outcomes, loadings))[:, None]
@@ -78,8 +84,8 @@ def severity(outcomes: Outcomes, chains: Chains, demand: cm.Demand, seed: int) -
     return found.replace(areas=np.asarray(areas).astype(str), admitted=admitted)
 
 
-def _learning(posterior: Posterior, draws: Draws) -> list[pd.DataFrame]:
-    """How far each facility's own effect moved from its prior, which is the spread of facilities within classes."""
+def _prior_influence(posterior: Posterior, draws: Draws) -> list[pd.DataFrame]:
+    """The quantities `data_share` and `prior_shift`, which compare each own effect's posterior with its prior."""
     prior = posterior.prior
     sample = posterior.outcomes.sample
     own = draws["quality"]
@@ -90,8 +96,9 @@ def _learning(posterior: Posterior, draws: Draws) -> list[pd.DataFrame]:
     if prior.unscaled:
         variance = np.exp(2 * prior.centre[0]) * (1 - (r**2).sum(axis=1))
     else:
-        linked = (draws["quality_on_severity"] ** 2 * (r @ prior.link.T).var(axis=1, ddof=1)) if r.size else 0
-        variance = draws["quality_sd"] ** 2 + linked
+        variance = draws["quality_sd"] ** 2
+        if r.size:
+            variance = variance + draws["quality_on_severity"] ** 2 * (r @ prior.link.T).var(axis=1, ddof=1)
     prior_variance = variance.mean() * (1 - 1 / sample.n_units)
     return [
         results.by_unit("data_share", sample, np.clip(1 - own.var(axis=0) / prior_variance, 0, 1)),
@@ -165,10 +172,10 @@ def posterior_fit(options: BayesianOptions, posterior: Posterior, chains: Chains
         estimates=cm.estimate_table(blocks, terms, draws=matrix),
         covariance=np.atleast_2d(np.cov(matrix.T)),
         posterior=chains.posterior,
-        facilities=pd.concat(facilities + common.facilities + _learning(posterior, draws)),
+        facilities=pd.concat(facilities + common.facilities + _prior_influence(posterior, draws)),
         diagnostics=diagnostics,
         tables=tables,
         warnings=(*sample.warnings(), *chains.warnings),
-        notes=(f"Quality is in {scale}, from its mean over admissions.",),
+        notes=(f"Quality is in {scale}, relative to its mean over admissions.",),
         quality=common.quality,
     ).with_native(functools.partial(chains.native, _dimensions(outcomes, positions)))

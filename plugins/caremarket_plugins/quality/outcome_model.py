@@ -1,4 +1,4 @@
-"""The Quality of all three estimators: risk = G(x'γ - q_j), where G is Φ or, in a linear model, the identity."""
+"""The fitted outcome model, a Quality: risk = G(x'γ - q_j), where G is Φ or, in a linear model, the identity."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def area_labels(choices: cm.Choices) -> np.ndarray:
 
 
 class Severity(cm.Record):
-    """How the selection model's outcome moves with the shocks to patients' choices.
+    """The covariance of the selection model's outcome shock with the shocks to patients' choices.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class Severity(cm.Record):
     loadings
         The covariance of the outcome's shock with each of those, and last with the outside option's, if there is one.
     draws
-        Of `loadings`, in rows that follow the Quality's draws.
+        Draws of `loadings`, in rows that follow the Quality's draws.
     areas, admitted
         With an outside option, each area's label and the share of its people whom the model admits.
     """
@@ -51,12 +51,14 @@ class Severity(cm.Record):
         return moments_given_choice(choices, if_treated, loadings, self._untreated(choices, treated), outside)
 
     def _of_facilities(self, choices: cm.Choices, outside: float, bounded: bool) -> np.ndarray:
-        """A copy has a shock of its own, with its original's loading. Any other new facility has the mean, zero."""
+        """Each facility's loading. A copy has its original's, on its own shock, and any other new facility zero."""
         market = choices.market
         position = pd.Index(self.facility.astype(object)).get_indexer(market.like)
         loadings = np.where((position >= 0) & choices.offered, self.loadings[position], 0.0)
+        if not bounded:
+            return loadings
         copies = market.like != market.facility_ids
-        for period in set(market.facility_periods[copies]) if bounded else ():
+        for period in set(market.facility_periods[copies]):
             # Independent shocks cannot explain more than all of the outcome's, which limits the copies' correlations.
             present = market.facility_periods == period
             room = max(_MOST_EXPLAINED - outside**2 - np.sum(loadings[present & ~copies] ** 2), 0.0)
@@ -74,19 +76,22 @@ class Severity(cm.Record):
             return np.zeros(choices.n_rows)
         position = pd.Index(self.areas.astype(object)).get_indexer(area_labels(choices))
         fitted = np.where(position >= 0, self.admitted[position], self.admitted.mean())
-        # A Demand with no market size counts from today's admissions, so that its rows add up to about 1.
+        # A Demand with no market size counts from observed admissions, so that its rows add up to about 1.
         overall = np.average(treated, weights=choices.weight)
-        counts_everybody = choices.has_outside or overall < (1 + np.average(fitted, weights=choices.weight)) / 2
-        return np.clip(1 - (treated if counts_everybody else treated * fitted), 0.0, 1 - 1e-9)
+        halfway_to_one = (1 + np.average(fitted, weights=choices.weight)) / 2
+        counts_everybody = choices.has_outside or overall < halfway_to_one
+        if not counts_everybody:
+            treated = treated * fitted
+        return np.clip(1 - treated, 0.0, 1 - 1e-9)
 
 
 class OutcomeQuality(cm.Quality):
-    """Each `facility` and `period` has the quality `values[unit]`.
+    """The Quality of `probit`, `linear_iv` and `selection`. Each `facility` and `period` has `values[unit]`.
 
     Attributes
     ----------
     design, coefficients
-        The patients' terms x, and γ.
+        The patients' covariates x, and γ.
     linear
         Whether G is the identity.
     coefficient_draws, value_draws
@@ -117,14 +122,17 @@ class OutcomeQuality(cm.Quality):
         return dict(zip(zip(self.facility, self.period, strict=True), self.unit.tolist(), strict=True))
 
     def _estimated(self, market: cm.Market) -> np.ndarray:
+        """Each facility's estimated quality, before any edits; NaN if it has none."""
         units = [self._units.get(key, -1) for key in zip(market.like, market.facility_periods, strict=True)]
         return np.append(self.values, np.nan)[units]
 
     def scores(self, market: cm.Market) -> np.ndarray:
         scores = self._estimated(market)
+        if not self.edits:
+            return scores
         added = {(facility, period): amount for facility, period, amount in self.edits}
         keys = zip(market.facility_ids, market.like, market.facility_periods, strict=True)
-        for j, (facility, original, period) in enumerate(keys if added else ()):
+        for j, (facility, original, period) in enumerate(keys):
             amount = added.get((facility, period), added.get((original, period)))
             if amount is not None:
                 scores[j] = amount if np.isnan(scores[j]) else scores[j] + amount
@@ -151,7 +159,7 @@ class OutcomeQuality(cm.Quality):
         if self.severity is None or not choices.size:
             return self.risk(choices)
         if not np.isfinite(probability).all():
-            raise cm.CannotAnswer("some choice probabilities are not numbers, so severity cannot follow patients")
+            raise cm.CannotAnswer("some choice probabilities are not finite, so patients' severity cannot be computed")
         shock = self.severity.given_choice(choices, probability, bounded=not self.linear)
         index = self._index(choices) + shock.mean
         return index if self.linear else special.ndtr(index / np.sqrt(shock.variance))

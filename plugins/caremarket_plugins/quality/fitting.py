@@ -1,11 +1,12 @@
 """Fitting `probit`, `probit_choice` and `selection`.
 
-Each runs on one BLAS thread, because sums inside BLAS depend on its number of threads, and a chain would follow them.
+Each runs on one BLAS thread, because sums inside BLAS depend on its number of threads, and so would the draws.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,17 @@ from caremarket.numerics import require_memory
 from caremarket_adapters.pymc import Chains, Nuts, Sampler, sample
 from caremarket_plugins.quality.gibbs import Gibbs
 from caremarket_plugins.quality.likelihood import Outcomes
-from caremarket_plugins.quality.options import BayesianOptions, ChoiceOptions, SelectionOptions
 from caremarket_plugins.quality.posterior import Posterior
+from caremarket_plugins.quality.posterior_summary import posterior_fit, quantities, severity
 from caremarket_plugins.quality.prior import Prior
 from caremarket_plugins.quality.sample import Sample, same_place
-from caremarket_plugins.quality.summary import posterior_fit, quantities, severity
+
+if TYPE_CHECKING:
+    from caremarket_plugins.quality.estimator import BayesianOptions, ChoiceOptions, Selection
+
+
+_BYTES_PER_NUMBER = 80.0  # allows for about ten copies of each draw, between the sampler and the results
+_CHOICE_DIAGNOSTICS = ("rows", "dispersion", "clusters")  # those of the choice equation that `selection` reports
 
 
 def starting_points(options: BayesianOptions, posterior: Posterior) -> np.ndarray:
@@ -33,9 +40,9 @@ def starting_points(options: BayesianOptions, posterior: Posterior) -> np.ndarra
 def _sample(
     options: BayesianOptions, posterior: Posterior, sampler: Sampler, parameters: Callable[[np.ndarray], np.ndarray]
 ) -> Chains:
-    """`parameters` turns one of the sampler's points into the posterior's parameters."""
+    """Run a sampler to convergence. `parameters` turns one of its points into the posterior's parameters."""
     kept = options.chains * max(options.draws, options.warmup)
-    require_memory(80.0 * posterior.size * kept, f"{kept:,} draws", "Lower draws, warmup or chains.")
+    require_memory(_BYTES_PER_NUMBER * posterior.size * kept, f"{kept:,} draws", "Lower draws, warmup or chains.")
 
     def report(points: np.ndarray) -> dict[str, np.ndarray]:
         return quantities(posterior, np.array([parameters(point) for point in points]))
@@ -77,7 +84,7 @@ def fit_probit_choice(options: ChoiceOptions, market: cm.Market) -> cm.Fit:
     return options.with_second_stage(options.first_stage(market, first_stage), market)
 
 
-def selection_posterior(options: SelectionOptions, choice: ProbitLikelihood, parameters: np.ndarray) -> Posterior:
+def selection_posterior(options: Selection, choice: ProbitLikelihood, parameters: np.ndarray) -> Posterior:
     """The outcome equation's posterior, given the choice equation's parameters."""
     choices = choice.problem.choices
     outcomes = Outcomes(Sample.build(options, choices.market, choices.member_pairs), options.classes, options.is_linear)
@@ -86,25 +93,25 @@ def selection_posterior(options: SelectionOptions, choice: ProbitLikelihood, par
     return Posterior(outcomes, prior.as_in_paper() if options.prior == "paper" else prior)
 
 
-def _identification(options: SelectionOptions, data: Sample) -> list[str]:
+def _identification_warnings(options: Selection, data: Sample) -> list[str]:
     """Warnings where no instrument separates a facility's quality from its patients' severity."""
     found = []
     place = same_place(data)
     if (together := np.bincount(place)[place] > 1).any():
         found.append(
-            f"Distance cannot tell apart facilities at one place: {data.named(together)}. Among neighbours, the split "
-            "between quality and severity rests on the prior and on the model's form; see data_share."
+            f"Distance cannot distinguish facilities at one place: {data.named(together)}. Among them, quality is "
+            "separated from severity only by the prior and the functional form; see data_share."
         )
     used = data.market.expand(cm.Formula.parse(options.utility).variables())
     if not any(data.market.level(name) == "pair" for name in used):
         found.append(
             "utility has no variable, such as distance, that differs by both patient and facility. The correction for "
-            "selection then rests on the prior and on the model's form. Add one."
+            "selection then depends on the prior and the functional form alone. Add one."
         )
     return found
 
 
-def fit_selection(options: SelectionOptions, market: cm.Market) -> cm.Fit:
+def fit_selection(options: Selection, market: cm.Market) -> cm.Fit:
     """Fit `selection` to one segment: the choice equation, and then the outcomes given the choices."""
     options = options.with_cluster_routed(market)
     notes = []
@@ -119,19 +126,17 @@ def fit_selection(options: SelectionOptions, market: cm.Market) -> cm.Fit:
         else:
             first = choice.result(best, options.seed, errors=options)
             chains = _nuts(options, posterior)
-            notes.append("The choice equation is fitted first, and the intervals for quality take it as known.")
+            notes.append("The choice equation is fitted first, and the intervals for quality treat it as known.")
         second = posterior_fit(options, posterior, chains)
     assert first.covariance is not None and second.covariance is not None and first.demand and second.quality
-    of_choice = {
-        name: first.diagnostics[name] for name in ("rows", "dispersion", "clusters") if name in first.diagnostics
-    }
+    of_choice = {name: first.diagnostics[name] for name in _CHOICE_DIAGNOSTICS if name in first.diagnostics}
     both = second.replace(
         converged=first.converged and second.converged,
         estimates=pd.concat([table for table in (first.estimates, second.estimates) if len(table)]),
         covariance=linalg.block_diag(first.covariance, second.covariance),
         facilities=pd.concat([table for table in (second.facilities, first.facilities) if len(table)]),
         diagnostics=second.diagnostics | {"choice_log_likelihood": best.value} | of_choice,
-        warnings=(*first.warnings, *_identification(options, posterior.outcomes.sample), *second.warnings),
+        warnings=(*first.warnings, *_identification_warnings(options, posterior.outcomes.sample), *second.warnings),
         notes=(*first.notes, *second.notes, *notes),
         demand=first.demand,
         quality=second.quality.replace(severity=severity(posterior.outcomes, chains, first.demand, options.seed)),

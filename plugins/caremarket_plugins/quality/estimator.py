@@ -1,4 +1,4 @@
-"""The options of the quality estimators. Importing this loads no numerical library."""
+"""The estimators `probit`, `linear_iv`, `probit_choice` and `selection`. Importing this loads no numerical library."""
 
 from __future__ import annotations
 
@@ -10,34 +10,23 @@ from pydantic import Field, field_validator, model_validator
 import caremarket as cm
 from caremarket.choice import ErrorOptions
 from caremarket_adapters.second_stage import SecondStage
+from caremarket_plugins.quality.quantities import (
+    FIRST_STAGE_F,
+    OF_CHOICE,
+    OF_OUTCOMES,
+    OF_POSTERIOR,
+    OF_SELECTION,
+    PATIENTS,
+)
 
-_MOST_DRAWS = 200_000
-_PATIENTS = cm.Quantity("patients", "Patients", unit="patients", counts_patients=True)
-_OF_CHOICE = (
-    cm.Quantity("effect", "Facility effect", unit="utility", better="higher"),
-    cm.Quantity("unobserved_quality", "Appeal that traits do not explain", unit="utility", better="higher"),
-)
-_OF_OUTCOMES = (
-    _PATIENTS,
-    cm.Quantity("quality", "Quality", better="higher", headline=True, pooled="mean"),
-    cm.Quantity("risk", "Mean outcome if all patients were sent there", better="lower"),
-    cm.Quantity("mean_rank", "Mean rank", better="lower"),
-    cm.Quantity("median_rank", "Median rank", better="lower"),
-    *(cm.Quantity(f"quartile_{k}", f"Chance of being in quarter {k} of the ranking", "share") for k in (1, 2, 3, 4)),
-    cm.Quantity("observed", "Observed events", unit="events", counts_patients=True),
-    cm.Quantity("expected", "Events expected at a facility of mean quality", unit="events", counts_patients=True),
-)
-_OF_POSTERIOR = (
-    cm.Quantity("data_share", "Part of what is known of its quality that comes from the data", unit="share"),
-    cm.Quantity("prior_shift", "Distance of its own effect from the prior mean", unit="prior SDs"),
-)
+_MOST_DRAWS = 200_000  # for each chain; a larger number is surely a mistake
 
 
 class OutcomeOptions(cm.Estimator):
-    """What every estimator of a Quality takes."""
+    """The outcome equation's options, which `probit`, `linear_iv` and `selection` share."""
 
     outcome: cm.FormulaText
-    """The adverse outcome and the patient and area variables that adjust it, such as "died ~ age + stage"."""
+    """The adverse outcome and the patient and area covariates that adjust it, such as "died ~ age + stage"."""
     pool: cm.ExpressionText | None = None
     """A facility variable. Facilities with the same value share one quality; a blank, 0 or false keeps its own."""
     by_period: bool = False
@@ -74,27 +63,11 @@ class OutcomeOptions(cm.Estimator):
         check_outcome(self, market)
 
 
-class LinearIVOptions(OutcomeOptions):
-    """The options of `linear_iv`."""
-
-    needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
-    quantities = (*_OF_OUTCOMES, cm.Quantity("first_stage_f", "First-stage F"))
-
-    demand: cm.Model
-    """The model whose choice probabilities are the instruments."""
-
-    @property
-    def is_linear(self) -> bool:
-        return True
-
-
 class BayesianOptions(OutcomeOptions):
     """The prior and the sampler's settings, which `probit` and `selection` share."""
 
-    quantities = (*_OF_OUTCOMES, *_OF_POSTERIOR)
-
     classes: cm.Names = ()
-    """Facility categories, such as size and ownership, with effects above the facilities' own."""
+    """Facility categories, such as size and ownership, whose effects add to the facilities' own."""
     quality_scale: float = Field(0.15, gt=0)
     """The prior median of the standard deviation of facilities' own effects, in probits."""
     class_scale: float = Field(0.25, gt=0)
@@ -124,18 +97,16 @@ class BayesianOptions(OutcomeOptions):
 class ChoiceOptions(ErrorOptions, SecondStage):
     """The probit choice equation's options, which `probit_choice` and `selection` share."""
 
-    quantities: ClassVar[tuple[cm.Quantity, ...]] = (_PATIENTS, *_OF_CHOICE)
-
     utility: cm.FormulaText
     """The formula of a facility's utility to a patient."""
     outside: cm.FormulaText | None = None
     """The formula of the outside option's utility, in patient and area variables. Giving it switches that option on."""
     facility_effects: bool = False
-    """An effect on utility for each facility and period."""
+    """Facility fixed effects in utility, one for each facility and period."""
 
     @property
     def has_effects(self) -> bool:
-        """Whether the utilities have facility effects, which a second stage implies."""
+        """Whether the utilities have facility fixed effects, which a second stage implies."""
         return self.facility_effects or self.mean_utility is not None
 
     def features(self) -> frozenset[str]:
@@ -143,32 +114,93 @@ class ChoiceOptions(ErrorOptions, SecondStage):
         return super().features().union(name for name, present in optional.items() if present)
 
 
-class SelectionOptions(BayesianOptions, ChoiceOptions):
-    """The options of `selection`."""
+class Probit(BayesianOptions):
+    """Risk adjustment by a hierarchical probit, which assumes no selection on unobserved severity.
 
-    quantities = (
-        *BayesianOptions.quantities,
-        *_OF_CHOICE,
-        cm.Quantity("severity_correlation", "Correlation of unrecorded severity with the taste for it"),
-    )
+    Quality is a facility's effect on the probability of an adverse outcome, given the patients' covariates. The
+    posterior is sampled by NUTS.
+    """
+
+    name = "probit"
+    offers = ("Quality",)
+    quantities = (*OF_OUTCOMES, *OF_POSTERIOR)
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.quality.fitting import fit_probit
+
+        return fit_probit(self, market)
+
+
+class LinearIV(OutcomeOptions):
+    """Quality from a linear outcome model, by instrumental variables (Gowrisankaran and Town 1999).
+
+    A Demand's probability of choosing each facility is the instrument for being admitted there.
+    """
+
+    name = "linear_iv"
+    offers = ("Quality",)
+    needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
+    quantities = (*OF_OUTCOMES, FIRST_STAGE_F)
+
+    demand: cm.Model
+    """The model whose choice probabilities are the instruments."""
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.quality.linear_iv import fit_linear_iv
+
+        return fit_linear_iv(self, market)
+
+
+class ProbitChoice(ChoiceOptions):
+    """Multinomial probit choice with independent shocks, by maximum likelihood.
+
+    It is the choice equation of `selection`, without the outcome.
+    """
+
+    name = "probit_choice"
+    offers = ("Demand",)
+    quantities = (PATIENTS, *OF_CHOICE)
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.quality.fitting import fit_probit_choice
+
+        return fit_probit_choice(self, market)
+
+
+class Selection(BayesianOptions, ChoiceOptions):
+    """Quality corrected for selection on unobserved severity (Geweke, Gowrisankaran and Town 2000).
+
+    Patients choose by a multinomial probit, whose shocks are correlated with the outcome's. A variable that shifts
+    choice and not severity, such as travel distance, identifies the correlations.
+    """
+
+    name = "selection"
+    offers = ("Demand", "Quality")
+    quantities = (*OF_OUTCOMES, *OF_POSTERIOR, *OF_CHOICE, *OF_SELECTION)
 
     link: Literal["probit", "linear"] = "probit"
     """The outcome equation: a probit of a 0/1 outcome, or linear in any outcome."""
     sampler: Literal["nuts", "gibbs"] = "nuts"
     """NUTS on the likelihood without latent variables, or the paper's exact and much slower Gibbs sampler."""
     prior: Literal["hierarchical", "paper"] = "hierarchical"
-    """Scales that are learnt from the data, or the paper's fixed variances."""
+    """Scales that are estimated from the data, or the paper's fixed variances."""
     severity_scale: float = Field(0.7, gt=0)
-    """The prior median of the standard deviation of the severity that moves choice, relative to the rest."""
+    """The prior median of the standard deviation of the severity that affects choice, relative to the rest."""
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:
         if self.is_linear and (self.sampler == "gibbs" or self.prior == "paper"):
             raise cm.InputError('The paper\'s sampler and prior are for link = "probit". Remove them, or the link.')
         if self.sampler == "gibbs" and (self.robust or self.cluster not in (None, "none")):
-            raise cm.InputError('The Gibbs sampler takes patients to be independent. Use sampler = "nuts" to cluster.')
-        scales = [name for name in type(self).model_fields if name.endswith("_scale")]
-        changed = [name for name in scales if getattr(self, name) != type(self).model_fields[name].default]
+            raise cm.InputError('The Gibbs sampler treats patients as independent. Use sampler = "nuts" to cluster.')
+        changed = []
+        for name, field in type(self).model_fields.items():
+            if name.endswith("_scale") and getattr(self, name) != field.default:
+                changed.append(name)
         if self.prior == "paper" and changed:
             raise cm.InputError(f'prior = "paper" fixes every scale. Remove {cm.listing(changed)}, or the prior.')
         return self
@@ -176,3 +208,8 @@ class SelectionOptions(BayesianOptions, ChoiceOptions):
     @property
     def is_linear(self) -> bool:
         return self.link == "linear"
+
+    def fit(self, market: cm.Market) -> cm.Fit:
+        from caremarket_plugins.quality.fitting import fit_selection
+
+        return fit_selection(self, market)
