@@ -99,8 +99,8 @@ def simulate(
         rows = {"area": np.repeat(codes, reach), "facility": ids[options].ravel(), "count": counts.ravel()}
         flows.append(pd.DataFrame({"period": year, **rows}).query("count > 0"))
         place = {"lat": sites[:, 0] / KM_PER_DEGREE, "lon": sites[:, 1] / KM_PER_DEGREE}
-        traits = {"nonprofit": status, "rate": rate, "phase_in": phase_in}
-        yearly.append(pd.DataFrame({"period": year, "facility": ids, **place, **traits}))
+        characteristics = {"nonprofit": status, "rate": rate, "phase_in": phase_in}
+        yearly.append(pd.DataFrame({"period": year, "facility": ids, **place, **characteristics}))
         truth.append(pd.DataFrame({"period": str(year), "facility": ids, "utility": utility}))
     place = {"lat": homes[:, 0] / KM_PER_DEGREE, "lon": homes[:, 1] / KM_PER_DEGREE}
     areas = pd.DataFrame({"area": codes, **place, "market_size": size, "elder": elder, "income": income})

@@ -1,6 +1,6 @@
 """A market in which the sicker patients go to the better hospitals. Run as `python simulate.py FOLDER`.
 
-Each patient draws a taste for every hospital and goes to the one that they like best. Their unrecorded severity is
+Each patient draws a taste for every hospital and goes to the one that they like best. Their unobserved severity is
 partly made of those same tastes, and they die if severity, age and stage outweigh the hospital's quality.
 """
 
@@ -77,7 +77,7 @@ def simulate(
     ids, zips = np.array([f"H{k + 1:03}" for k in range(hospitals)]), np.array([f"Z{k + 1:04}" for k in range(areas)])
     people = {"area": zips[home], "facility": np.append(ids, "none")[chosen], "age": age, "stage": stage}
     people |= {"died": np.where(np.isnan(illness), np.nan, illness > 0), "days": 10 + 2 * illness}
-    traits = {"ownership": np.resize(["public", "private", "charity"], hospitals)}
+    characteristics = {"ownership": np.resize(["public", "private", "charity"], hospitals)}
     truth = {
         "quality": quality,
         "severity_correlation": appeal[:hospitals] / np.sqrt(1 + appeal @ appeal),
@@ -86,7 +86,7 @@ def simulate(
     }
     return Simulated(
         pd.DataFrame(people),
-        pd.DataFrame({"facility": ids, **places(sites), **traits}),
+        pd.DataFrame({"facility": ids, **places(sites), **characteristics}),
         pd.DataFrame({"area": zips, **places(homes)}),
         pd.DataFrame(truth, index=pd.Index(ids, name="facility")),
     )

@@ -20,7 +20,7 @@ class _Limits(NamedTuple):
 
     room: np.ndarray
     floor: np.ndarray
-    is_full_today: np.ndarray
+    is_full_at_baseline: np.ndarray
 
 
 class Waiting(cm.Response):
@@ -65,18 +65,18 @@ class Waiting(cm.Response):
         The facility fixed effects already include the baseline's waits. The limits are therefore scaled so that the
         baseline's predicted volumes are an equilibrium with no extra wait.
         """
-        today = baseline.market
-        added = 0, len(market.is_open) - len(today.is_open)
-        declared_today = self.declared(today)
+        before = baseline.market
+        added = 0, len(market.is_open) - len(before.is_open)
+        declared_before = self.declared(before)
         with np.errstate(invalid="ignore", divide="ignore"):
-            occupancy = np.nan_to_num(self._volumes_if_open(baseline) / declared_today, nan=0, posinf=0)
-            is_full = today.volumes >= FULL * declared_today
+            occupancy = np.nan_to_num(self._volumes_if_open(baseline) / declared_before, nan=0, posinf=0)
+            is_full = before.volumes >= FULL * declared_before
         is_full &= occupancy > 0
         may_shorten = is_full & (self.wait is not None)
         scale = np.where(may_shorten | (occupancy > 1), occupancy, 1)
         floor = np.zeros(len(scale))
         if self.wait is not None and may_shorten.any():
-            days = today.facility_scope(may_shorten).values(f"`{self.wait}`")
+            days = before.facility_scope(may_shorten).values(f"`{self.wait}`")
             utility_per_day = np.nan_to_num(marginal_disutility(self.demand, baseline, self.wait))
             floor[may_shorten] = -utility_per_day * days.clip(0)
         room = self.declared(market) * np.pad(scale, added, constant_values=1)
@@ -120,7 +120,9 @@ class Waiting(cm.Response):
         unlimited = market.is_new & np.isinf(limits.room)
         if unlimited.any():
             yield f"No capacity is given for {cm.listing(ids[unlimited])}, so there is no limit there. Give it one."
-        relieved = limits.is_full_today & market.is_open & np.isfinite(limits.room) & (occupancy < _CLEARLY_NOT_FULL)
+        relieved = (
+            limits.is_full_at_baseline & market.is_open & np.isfinite(limits.room) & (occupancy < _CLEARLY_NOT_FULL)
+        )
         if self.wait is None and relieved.any():
             yield (
                 f"{cm.listing(ids[relieved])}, full at baseline, would have spare capacity. A shorter wait would then "

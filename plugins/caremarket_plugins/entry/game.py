@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -115,13 +114,6 @@ class Game:
         return found[1:]
 
 
-class Slopes(NamedTuple):
-    """Element [k, j] is the derivative of k's volume if it operates: in j's entry probability, and in j's variable."""
-
-    by_presence: np.ndarray
-    by_change: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Point:
     """The game at some profits.
@@ -166,8 +158,9 @@ class Point:
         return self.profit_per_patient * self.volumes[self.game.data.players]
 
     @cached_property
-    def slopes(self) -> Slopes:
-        return Slopes(*self.game.demand.entry_slopes(self.game.choices, *self.state, self.variable))
+    def slopes(self) -> cm.EntrySlopes:
+        """The derivatives of each facility's volume if it operates, in entry probabilities and in `variable`."""
+        return cm.EntrySlopes(*self.game.demand.entry_slopes(self.game.choices, *self.state, self.variable))
 
     @cached_property
     def rates(self) -> Beliefs:

@@ -163,8 +163,8 @@ class Likelihood:
                 f"'{name}'" for name, size in zip(names, direction, strict=True) if size > 1e-6 * direction.max()
             ]
             raise cm.EstimationError(
-                f"Entry is predicted perfectly, for some or all candidates, by {cm.listing(separating)}, so there is no "
-                "finite estimate. Remove the term, or merge its category with another."
+                f"Entry is predicted perfectly, for some or all candidates, by {cm.listing(separating)}, so there is "
+                "no finite estimate. Remove the term, or merge its category with another."
             )
 
 

@@ -7,7 +7,7 @@ that market's context, and reach it through its Demand. A Response therefore nee
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -123,6 +123,6 @@ class SurroundedDemand(cm.WrappedDemand):
 
     def entry_slopes(
         self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
-    ) -> Any:
+    ) -> cm.EntrySlopes:
         demand, arguments = self._with_presence(choices, shift, presence)
         return demand.entry_slopes(*arguments, variable)

@@ -319,7 +319,7 @@ def test_a_demand_with_only_predict_gives_the_same_answers(world):
 
 def test_what_cannot_work_is_refused_before_fitting(base):
     market = base[0]
-    with pytest.raises(cm.InputError, match="facility effects"):
+    with pytest.raises(cm.InputError, match="facility fixed effects"):
         cm.fit("utility_competition", market, demand=cm.fit("logit", market, utility="distance"), **SUPPLY)
     demand = cm.fit("logit", market.period(), utility="distance", facility_effects=True)
     with pytest.raises(cm.InputError, match="one period"):
