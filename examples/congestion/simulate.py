@@ -1,4 +1,4 @@
-"""Surgeons whose patients are put off by their share of the market.
+"""Surgeons whose market shares deter patients.
 
 Each patient keeps one set of Gumbel shocks and picks the best surgeon, while the shares that they face are moved
 slowly towards the shares that they choose, until the two agree.

@@ -68,19 +68,20 @@ def simulate(people=40_000, hospitals=20, areas=150, years=4, *, truth=TRUTH, sp
     sites = scatter(random, hospitals, 0.9 * span_km).assign(facility=[f"H{k:03d}" for k in range(1, hospitals + 1)])
     km = kilometres(homes, sites)
     noticed = (km <= 20) | (km <= np.sort(km, axis=1)[:, [min(4, hospitals - 1)]])
-    reputation, flows, yearly, sizes = 0.5 * random.normal(size=hospitals), [], [], []
+    reputation = 0.5 * random.normal(size=hospitals)
+    flows, yearly, sizes = [], [], []
 
     def value(block, term):
         return truth.get((block, term), 0.0)
 
     for year in range(2010 - years, 2010):
-        news, beds, mrsa = (
-            0.3 * random.normal(size=hospitals),
-            *random.normal([[8], [1.3]], [[1], [0.4]], (2, hospitals)),
-        )
+        news = 0.3 * random.normal(size=hospitals)  # this year's unobserved quality, which makes the wait endogenous
+        beds = random.normal(8, 1, hospitals)
+        mrsa = random.normal(1.3, 0.4, hospitals)
         wait = (9 - 0.7 * beds + 1.5 * news + reputation + 0.2 * random.normal(size=hospitals)).round(2)
         home = random.choice(areas, people, p=homes["population"] / homes["population"].sum())
-        income, health = (homes[trait].to_numpy()[home] for trait in ("income", "health"))
+        income = homes["income"].to_numpy()[home]
+        health = homes["health"].to_numpy()[home]
         utility = (
             reputation + news + value("mean_utility", "mrsa") * mrsa.round(2) + value("mean_utility", "wait") * wait
         )
@@ -90,8 +91,8 @@ def simulate(people=40_000, hospitals=20, areas=150, years=4, *, truth=TRUTH, sp
             taste += value("utility", f"{term}:income") * income + value("utility", f"{term}:health") * health
             utility += taste[:, None] * amount
         staying = value("random_sd", "outside") * random.normal(size=people) + random.gumbel(size=people)
-        for trait, level in (("income", income), ("health", health)):
-            staying += value("outside", trait) * level + value("outside", f"{trait}_squared") * level**2
+        for covariate, level in (("income", income), ("health", health)):
+            staying += value("outside", covariate) * level + value("outside", f"{covariate}_squared") * level**2
         gain = utility.max(axis=1) - staying
         public = gain > np.quantile(gain, private)
         chosen = sites["facility"].to_numpy()[utility.argmax(axis=1)]

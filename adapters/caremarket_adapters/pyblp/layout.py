@@ -1,12 +1,12 @@
-"""A ShareModel's data as pyblp wants them.
+"""A ShareModel's data in pyblp's layout.
 
-A pyblp market is a period, and an agent is a row of patients × a node of the tastes. Every term, and every random
-taste as its term × the node, is a demographic with one element of Π. A term that is a facility's trait times something
-else loads on that trait, and any other on the constant, with a value for each facility. `availability` makes the choice
-sets ragged.
+A pyblp market is a period, and an agent is a row of patients × an integration node. Every term, and every random
+coefficient as its term × the node, is a demographic with one element of Π. A term that is a facility's characteristic
+times something else loads on that characteristic, and any other on the constant, with a value for each facility.
+`availability` makes the choice sets ragged.
 
-pyblp differentiates shares in any column that it knows by name. So a trait keeps its own name only where pyblp sees all
-that it does to utility. Otherwise an elasticity would come out wrong with no sign of it.
+pyblp differentiates shares in any column that it knows by name. So a characteristic keeps its own name only where pyblp
+sees all that it does to utility. Otherwise an elasticity would come out wrong with no sign of it.
 """
 
 from __future__ import annotations
@@ -27,13 +27,14 @@ _RESERVED = re.compile(r"shares|weights|C|I|log|exp|.*_ids\d*|(nodes|availabilit
 
 
 class _Term(NamedTuple):
-    """A column of the utility: `trait` (a facility variable, or "" for the constant) times `rest`, for each pair."""
+    """A column of the utility, as a facility `characteristic` ("" for the constant) times the `rest` of each pair."""
 
-    trait: str
+    characteristic: str
     rest: np.ndarray
 
 
 def _is_plain(name: str) -> bool:
+    """Whether pyblp's formulas accept a name as it is."""
     return name.isascii() and name.isidentifier() and not keyword.iskeyword(name) and not _RESERVED.fullmatch(name)
 
 
@@ -43,6 +44,7 @@ def _column_name(term: str, position: int) -> str:
 
 
 def _split(model: ShareModel, column: int) -> _Term:
+    """Factor a column of the utility into a facility characteristic and the rest, where that is possible."""
     choices = model.choices
     market = choices.market
     inside = model.utility.inside
@@ -60,25 +62,32 @@ def _split(model: ShareModel, column: int) -> _Term:
     return _Term("", model.utility.matrix(choices)[:, column])
 
 
-def _traits_seen_whole(model: ShareModel, terms: dict[int, _Term], linear: LinearModel | None) -> set[str]:
-    """The facility variables whose every use is a term of the linear part by itself, or the `trait` of a term."""
+def _fully_visible_characteristics(model: ShareModel, terms: dict[int, _Term], linear: LinearModel | None) -> set[str]:
+    """The facility variables whose whole effect on utility pyblp can see.
+
+    Each use of one is a term of the linear part by itself, or the `characteristic` of a term.
+    """
     if linear is None:
         return set()
     market = model.choices.market
     inside = model.utility.inside
-    uses = [(inside.variables(k), term.trait) for k, term in terms.items() if k < len(inside.names)]
+    uses = [(inside.variables(k), term.characteristic) for k, term in terms.items() if k < len(inside.names)]
     uses += [(linear.design.variables(k), name) for k, name in enumerate(linear.design.names)]
-    whole = {trait for variables, trait in uses if trait in variables and _is_plain(trait)}
-    return whole.difference(*(market.expand(variables) - {trait} for variables, trait in uses))
+    whole = {
+        characteristic
+        for variables, characteristic in uses
+        if characteristic in variables and _is_plain(characteristic)
+    }
+    return whole.difference(*(market.expand(variables) - {characteristic} for variables, characteristic in uses))
 
 
 class Layout:
-    """The pyblp Problem of a model, and the way back from its order of things.
+    """The pyblp Problem of a model, and the mapping between its order and the model's.
 
     Attributes
     ----------
     problem
-        Without a `linear` part, its own is a constant, which the micro moments do not notice.
+        The Problem. Without a `linear` model its linear part is a constant, which does not affect the micro moments.
     facilities
         The market's row of each of pyblp's products.
     cells
@@ -106,11 +115,13 @@ class Layout:
 
         columns = [*model.means, *model.random]
         terms = {column: _split(model, column) for column in columns}
-        own_names = _traits_seen_whole(model, terms, linear)
-        traits = list(dict.fromkeys(["", *(term.trait for term in terms.values())]))
-        names = {name: name if name in own_names else _column_name(name, k) for k, name in enumerate(traits) if name}
-        products, linear_formulation = self._products(linear, own_names, first_position=len(traits))
-        products |= {name: self._of_products(trait) for trait, name in names.items()}
+        own_names = _fully_visible_characteristics(model, terms, linear)
+        characteristics = list(dict.fromkeys(["", *(term.characteristic for term in terms.values())]))
+        names = {}
+        for k, name in enumerate(characteristics[1:], 1):  # the first is the constant
+            names[name] = name if name in own_names else _column_name(name, k)
+        products, linear_formulation = self._products(linear, own_names, first_position=len(characteristics))
+        products |= {name: self._of_products(characteristic) for characteristic, name in names.items()}
         nonlinear = ["1", *names.values()]
         if "prices" not in products:  # pyblp insists on one; it has no coefficient
             products["prices"] = np.zeros(len(self.facilities))
@@ -120,7 +131,7 @@ class Layout:
         agent_formulation = pyblp.Formulation(" + ".join(["0", *demographics]))
         self.problem = pyblp.Problem(formulations, products, agent_formulation, agents, add_exogenous=False)
 
-        rows = np.array([traits.index(terms[column].trait) for column in columns], dtype=int)
+        rows = np.array([characteristics.index(terms[column].characteristic) for column in columns], dtype=int)
         self.cells = rows, np.arange(len(columns))
         self.order = np.arange(len(model.labels))
         self.order[np.argsort(rows, kind="stable")] = np.arange(len(columns))  # pyblp reads Π row by row
@@ -145,9 +156,8 @@ class Layout:
             "shares": model.volumes[self.facilities] / self._sizes[self._period_of_product],
         }
         if model.nests:
-            products["nesting_ids"] = pd.factorize(market.facility_scope(model.volumes > 0).labels(model.nests))[0][
-                order
-            ]
+            nests = market.facility_scope(model.volumes > 0).labels(model.nests)
+            products["nesting_ids"] = pd.factorize(nests)[0][order]
         if linear is None:
             return products | {"demand_instruments": np.ones(len(order))}, pyblp.Formulation("1")
         terms = enumerate(linear.design.names, first_position)
@@ -207,11 +217,14 @@ class Layout:
         return found
 
     def _weights(self, inside: np.ndarray, outside: np.ndarray | None, period: int, *_: Any) -> np.ndarray:
-        """pyblp gives every market the same weight in a dataset, whatever its size, so these carry the size."""
+        """The survey weights. pyblp weights every market equally in a dataset, so these carry the market's size."""
         return self._by_agent(inside, outside, period) * self._sizes[period] / self._sizes.mean()
 
     def _by_agent(self, inside: np.ndarray, outside: np.ndarray | None, period: int, *_: Any) -> np.ndarray:
-        """Agents × facilities. A first column for the outside option tells pyblp not to condition on admission."""
+        """Values as agents × facilities.
+
+        A first column for the outside option stops pyblp conditioning on admission.
+        """
         rows = self._rows[period]
         grid = self._grid[rows, : self._widths[period]]
         values = np.where(grid >= 0, inside[grid], 0.0)

@@ -1,4 +1,4 @@
-"""A random-coefficient logit as the adapter takes it, and what comes back.
+"""A random-coefficients logit as the adapter takes it, and the result of evaluating it.
 
     u_ijr = δ_j + Σ_k β_k x_ijk + Σ_q σ_q z_rq x_ijq + shock,      u_i0r = shock
 
@@ -18,7 +18,7 @@ import caremarket as cm
 from caremarket.choice import Utility
 from caremarket.numerics import Solution, solve_newton
 
-_BLOCK = 16_384  # pairs whose moments are worked out at a time
+_BLOCK = 16_384  # pairs whose moments are computed at a time, which bounds the memory
 
 
 class Period(NamedTuple):
@@ -30,18 +30,25 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class ShareModel:
-    """The people at risk, their utilities, and the volumes that they must reproduce.
+    """A random-coefficients logit with an outside option, and the volumes that it must reproduce.
 
-    Attributes
+    Its parameters θ are the coefficients β, then the variances σ² of the random coefficients, and last the nesting
+    parameter if there are nests.
+
+    Parameters
     ----------
+    choices
+        The population at risk and their choice sets, with an outside option.
     volumes
-        A number for each facility of the market. Those at zero must be in nobody's `choices`.
+        The observed admissions of each facility of the market. Those at zero must be in no choice set.
+    utility
+        The terms of utility that differ between patients.
     means, random
-        The columns of `utility` that have a β, and those that have a σ.
+        The columns of `utility` that have a coefficient β, and those that have a random coefficient.
     nodes, mass
-        The values of z (nodes × tastes), and their probabilities.
+        The integration nodes (nodes × random coefficients) of the standard normals, and their probabilities.
     nests
-        The facility expression whose values are the nests.
+        An expression in facility variables, whose values are the nests.
     """
 
     choices: cm.Choices
@@ -55,36 +62,46 @@ class ShareModel:
 
     @property
     def labels(self) -> list[tuple[str, str]]:
-        """Each parameter's block and term."""
+        """The block and the term of each parameter, as in a table of estimates."""
         terms = list(zip(self.utility.blocks, self.utility.names, strict=True))
-        tastes = ["outside" if terms[k] == ("outside", "Intercept") else terms[k][1] for k in self.random]
-        nesting = [("nesting", self.nests)] if self.nests else []
-        return [*(terms[k] for k in self.means), *(("random_sd", name) for name in tastes), *nesting]
+        labels = [terms[k] for k in self.means]
+        for k in self.random:
+            is_outside_constant = terms[k] == ("outside", "Intercept")
+            labels.append(("random_sd", "outside" if is_outside_constant else terms[k][1]))
+        if self.nests:
+            labels.append(("nesting", self.nests))
+        return labels
 
     @property
     def variances(self) -> slice:
-        """Where the variances are in θ."""
+        """The positions of the random coefficients' variances in θ."""
         return slice(len(self.means), len(self.means) + len(self.random))
 
     def with_sds(self, theta: np.ndarray) -> np.ndarray:
-        """θ with standard deviations in place of its variances."""
+        """A copy of the parameters `theta`, with standard deviations in place of the variances."""
         values = np.array(theta)
         values[self.variances] = np.sqrt(np.maximum(values[self.variances], 0))
         return values
 
     def sd_slopes(self, theta: np.ndarray) -> np.ndarray:
-        """The derivative of each element of `with_sds` in its parameter."""
+        """The derivative of each element of `with_sds(theta)` in its parameter, for the delta method."""
         slopes = np.ones(len(theta))
         slopes[self.variances] = 0.5 / np.sqrt(theta[self.variances])
         return slopes
 
     @property
     def row_periods(self) -> np.ndarray:
-        """Each row's period."""
+        """The period of each row of `choices`."""
         return self.choices.market.areas["period"].to_numpy(object)[self.choices.area]
 
     def by_period(self) -> list[Period]:
-        """Each period that has admissions."""
+        """The periods that have admissions, which are pyblp's markets.
+
+        Returns
+        -------
+        list
+            For each period, a named pair: its `rows` of `choices`, and its `facilities` that have admissions.
+        """
         market = self.choices.market
         row_periods = self.row_periods
         found = []
@@ -97,18 +114,20 @@ class ShareModel:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """δ = terms'γ + absorbed effects + ξ, with E[instruments × ξ] = 0, for the facilities that have admissions.
+    """The linear model of mean utility: δ = terms'γ + absorbed fixed effects + ξ, with E[instruments × ξ] = 0.
 
-    Attributes
+    Every array has a row for each facility that has admissions, in the market's order.
+
+    Parameters
     ----------
     design, terms
-        The terms, and their values.
+        The facility characteristics, and their values.
     instruments
-        All of them, the exogenous terms too. Any weights are in these columns.
+        All the instruments, the exogenous terms included. Any weights are multiplied into these columns.
     absorb
-        For each absorbed factor, the facilities' levels.
+        For each variable whose fixed effects are absorbed, the facilities' values of it.
     clusters
-        The facilities' clusters, or None for robust errors.
+        The cluster of each facility, or None for robust standard errors.
     """
 
     design: cm.Design
@@ -120,14 +139,22 @@ class LinearModel:
 
 @dataclass(frozen=True)
 class MicroMoments:
-    """Moment m is the mean of b[first[m]] · b[second[m]] over the people for whom b[among[m]] is 1.
+    """Micro moments: means of products of some base variables b, each over a group of people.
 
-    Attributes
+    Moment m is the mean of b[first[m]] · b[second[m]] over the people for whom b[among[m]] is 1.
+
+    Parameters
     ----------
+    names
+        The name of each moment.
     base
-        `base(choices, pairs)` gives b for the admitted, as columns × pairs, for a slice or an index of the pairs.
+        `base(choices, pairs)` gives b for admitted patients, as variables × pairs, for a slice or an index of the
+        pairs.
+    first, second, among
+        For each moment, the positions in b of its two factors and of its group's indicator.
     outside_base
-        Gives b for those who choose the outside option, as columns × rows. Without it, they are in no moment.
+        `outside_base(choices)` gives b for those who choose the outside option, as variables × rows. Without it, they
+        are in no moment.
     """
 
     names: tuple[str, ...]
@@ -138,14 +165,22 @@ class MicroMoments:
     outside_base: Callable[[cm.Choices], np.ndarray] | None = None
 
     def products(self, base: np.ndarray) -> np.ndarray:
-        """Each moment's values, from columns of b."""
+        """The product that each moment averages (moments × pairs), from the `base` variables (variables × pairs)."""
         values = base[self.first]
         for row, column in zip(values, self.second, strict=True):
             row *= base[column]
         return values
 
     def means(self, choices: cm.Choices, patients: np.ndarray) -> np.ndarray:
-        """The moments, given the patients of each pair."""
+        """The value of each moment.
+
+        Parameters
+        ----------
+        choices
+            The population at risk.
+        patients
+            The observed or predicted patients of each pair. The rest of each row chose the outside option.
+        """
         if not self.names:
             return np.empty(0)
         gram = np.zeros(())
@@ -161,8 +196,21 @@ class MicroMoments:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The model at θ. `delta` has a value for each facility; the slopes are total derivatives, with a column for each
-    parameter. `inverted` says whether δ reproduces the volumes."""
+    """A ShareModel solved at some parameters.
+
+    Parameters
+    ----------
+    theta
+        The parameters θ.
+    delta
+        The mean utility of each facility.
+    moments
+        The model's micro moments.
+    inverted
+        Whether `delta` reproduces the observed volumes.
+    delta_slopes, moment_slopes
+        The total derivatives of `delta` and `moments`, with a column for each parameter.
+    """
 
     theta: np.ndarray
     delta: np.ndarray
@@ -172,7 +220,7 @@ class Evaluation:
     moment_slopes: np.ndarray
 
     def delta_near(self, theta: np.ndarray) -> np.ndarray:
-        """δ at other parameters, to first order."""
+        """The mean utilities at other parameters `theta`, to first order."""
         return self.delta + self.delta_slopes @ (theta - self.theta)
 
 
@@ -182,9 +230,25 @@ def invert_shares(
     start: np.ndarray,
     tolerance: float = 1e-11,
 ) -> Solution:
-    """Solve gap(δ) = ln predicted - ln observed = 0 by Newton's method.
+    """Find the mean utilities δ that reproduce the observed shares, by Newton's method.
 
-    Far from the answer shares are flat in δ and Newton's method stalls, so Berry's contraction brings it nearer.
+    Far from the solution shares are flat in δ and Newton's method stalls, so Berry's contraction brings it nearer.
+
+    Parameters
+    ----------
+    gap
+        `gap(delta)` is ln predicted - ln observed, for each facility.
+    slopes
+        `slopes(delta)` is the Jacobian of `gap`. It is called only after `gap`, at the same δ.
+    start
+        Starting values of δ.
+    tolerance
+        The largest gap that counts as a solution.
+
+    Returns
+    -------
+    Solution
+        Its `x` is δ. Check `converged`, since no δ may reproduce the shares.
     """
     delta = np.array(start, dtype=float)
     for contractions in (0, 20, 200):

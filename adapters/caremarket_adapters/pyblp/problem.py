@@ -1,4 +1,4 @@
-"""Asking pyblp for a ShareModel's mean utilities and moments at given parameters, or for its GMM estimate."""
+"""A ShareModel in pyblp: its mean utilities and moments at given parameters, and its GMM estimate."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _NEARLY_ZERO = 1e-100  # pyblp takes a zero to mean that the parameter is fixed
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """pyblp's options are global, so a caller's own are put back."""
+    """Run pyblp with the adapter's settings. Its options are global, so the caller's own are restored afterwards."""
     before = {name: getattr(pyblp.options, name) for name in _SETTINGS}
     try:
         for name, value in _SETTINGS.items():
@@ -41,7 +41,17 @@ def _quietly() -> Iterator[None]:
 
 
 class Objective(NamedTuple):
-    """scale · (ξ'ZZ'ξ + (m - targets)' covariance⁻¹ (m - targets)), with Z the linear part's instruments."""
+    """The GMM objective, scale · (ξ'ZZ'ξ + (m - targets)' covariance⁻¹ (m - targets)).
+
+    Z holds the instruments of the `LinearModel`, and m the model's micro moments.
+
+    Parameters
+    ----------
+    targets, covariance
+        The observed micro moments, and their sampling covariance.
+    scale
+        A factor that changes the objective's value but not its minimum.
+    """
 
     targets: np.ndarray
     covariance: np.ndarray
@@ -58,14 +68,19 @@ class Estimate(NamedTuple):
 
 
 class ShareProblem:
-    """A model and its micro moments in pyblp.
+    """A ShareModel and its micro moments, set up as a pyblp Problem.
 
     Parameters
     ----------
     model, moments
-        The tastes, and the means that the model is to predict.
+        The demand model, and the means that it is to predict.
     linear
-        What explains the mean utilities. `solve` does without it.
+        The model of mean utility. `solve` does not need it.
+
+    Raises
+    ------
+    InputError
+        If pyblp would need more memory than may be used.
     """
 
     def __init__(self, model: ShareModel, moments: MicroMoments, linear: LinearModel | None = None) -> None:
@@ -86,22 +101,66 @@ class ShareProblem:
         return 8.0 * agents * widest * (5 * len(model.labels) + 12)
 
     def solve(self, theta: np.ndarray, near: Evaluation) -> Evaluation:
-        """The model at `theta`, with its derivatives. The inversion starts from what `near` suggests."""
+        """Invert the shares at some parameters.
+
+        Parameters
+        ----------
+        theta
+            The parameters.
+        near
+            An evaluation at nearby parameters, from which the inversion starts.
+
+        Returns
+        -------
+        Evaluation
+            The mean utilities and the moments, with their derivatives.
+        """
         count = len(self._moments.names)
         return self.evaluate(Objective(np.zeros(count), np.eye(count)), theta, near.delta_near(theta)).point
 
     def differentiate(self, point: Evaluation) -> Evaluation:
-        """pyblp gives the derivatives with every solution."""
+        """The `point` with its derivatives. It is returned unchanged, since `solve` already gives them."""
         return point
 
     def evaluate(self, objective: Objective, theta: np.ndarray, delta: np.ndarray) -> Estimate:
-        """pyblp's results at `theta`, with no search. `delta` starts the inversion."""
+        """Compute pyblp's results at given parameters, with no search.
+
+        Parameters
+        ----------
+        objective
+            The GMM objective.
+        theta, delta
+            The parameters, and starting values for the share inversion.
+
+        Returns
+        -------
+        tuple
+            A named tuple: the Evaluation `point`, the `covariance` of θ and then of the linear model's γ, the search's
+            `iterations`, and pyblp's ProblemResults as `results`.
+        """
         return self._run(objective, theta, delta, optimization=pyblp.Optimization("return"))
 
     def minimise(
         self, objective: Objective, start: Evaluation, bounds: tuple[np.ndarray, np.ndarray], max_iterations: int
     ) -> Estimate:
-        """pyblp's own search, by its default L-BFGS-B, within the lower and upper `bounds` of θ."""
+        """Estimate the parameters by pyblp's own search, L-BFGS-B.
+
+        Parameters
+        ----------
+        objective
+            The GMM objective.
+        start
+            The starting values.
+        bounds
+            The lower and the upper bounds of θ.
+        max_iterations
+            The maximum number of iterations.
+
+        Returns
+        -------
+        tuple
+            As for `evaluate`, at the point where the search ended.
+        """
         lower, upper = bounds
         settings = {"ftol": 1e-13, "gtol": 1e-8, "maxcor": 50, "maxiter": max_iterations}
         limits: dict[str, Any] = {"pi_bounds": (self._pi(lower), self._pi(upper))}
@@ -111,6 +170,7 @@ class ShareProblem:
         return self._run(objective, start.theta, start.delta, optimization=optimization, **limits)
 
     def _pi(self, theta: np.ndarray) -> np.ndarray:
+        """pyblp's matrix Π, which holds the coefficients and the standard deviations."""
         layout = self._layout
         loadings = self.model.with_sds(theta)[: len(layout.cells[0])]
         pi = np.zeros((layout.problem.K2, layout.problem.D))
@@ -143,7 +203,7 @@ class ShareProblem:
         return self._read(results)
 
     def _read(self, results: Any) -> Estimate:
-        """From pyblp's order of products and parameters, and its standard deviations, to the model's."""
+        """Translate pyblp's results to the model's order of facilities and parameters, and to variances."""
         model = self.model
         facilities, order = self._layout.facilities, self._layout.order
         theta = results.theta.ravel()[order]
@@ -168,7 +228,7 @@ class ShareProblem:
 
 
 def _newton(start: np.ndarray, contraction: Callable[..., Any], _: Callable[[], None]) -> tuple[np.ndarray, bool]:
-    """Newton's method on pyblp's contraction, which takes a small part of the evaluations that its SQUAREM does."""
+    """Newton's method on pyblp's contraction, which needs far fewer evaluations than its default, SQUAREM."""
     slopes = np.empty(0)
 
     def gap(delta: np.ndarray) -> np.ndarray:

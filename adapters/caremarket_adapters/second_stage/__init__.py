@@ -1,4 +1,4 @@
-"""The regression of facility effects on facility traits, for any Demand that has effects."""
+"""The second-stage regression of facility fixed effects on facility characteristics, for any Demand that has them."""
 
 from caremarket_adapters.second_stage.options import SecondStage
 

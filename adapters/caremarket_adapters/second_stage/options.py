@@ -26,9 +26,10 @@ class SecondStage(cm.Estimator):
     """
 
     mean_utility: cm.FormulaText | None = None
-    """The formula that explains the facility effects, such as "mrsa + [wait ~ beds]". It implies facility effects."""
+    """The formula that explains the facility fixed effects, such as "mrsa + [wait ~ beds]". It implies facility fixed
+    effects."""
     absorb: cm.Names = ()
-    """Facility variables whose effects the second stage absorbs, such as "facility" and "period"."""
+    """Facility variables whose fixed effects the second stage absorbs, such as "facility" and "period"."""
     weights: str = "efficient"
     """The second stage's weights: "efficient" is 1 / (residual variance + sampling variance), "precision" is 1 /
     sampling variance, "equal", or else an expression."""

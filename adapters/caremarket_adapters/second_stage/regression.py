@@ -1,4 +1,4 @@
-"""δ_j = x_j'γ + absorbed effects + ξ_j, by OLS or 2SLS.
+"""The second-stage regression δ_j = x_j'γ + absorbed fixed effects + ξ_j, by OLS or 2SLS.
 
 Without an outside option, δ has an arbitrary level in each connected set, so the sets are always absorbed. The robust
 covariance covers the sampling error that is each δ's own. What their errors share, through the first stage's
@@ -23,7 +23,12 @@ if TYPE_CHECKING:
     from caremarket_adapters.second_stage.options import SecondStage
 
 
+_LEAST_QUALITY_VARIANCE = 0.05  # of the residual variance; it keeps a few precise facilities from taking all the weight
+
+
 class _Columns(NamedTuple):
+    """The regressors and the excluded instruments, by name."""
+
     exogenous: dict[str, np.ndarray]
     endogenous: dict[str, np.ndarray]
     instruments: dict[str, np.ndarray]
@@ -31,7 +36,7 @@ class _Columns(NamedTuple):
 
 @dataclass(frozen=True)
 class _Model:
-    """The regression, but for its weights. `factors` are the absorbed ones."""
+    """The regression, apart from its weights. `factors` are the variables whose fixed effects are absorbed."""
 
     effects: np.ndarray
     columns: _Columns
@@ -47,7 +52,7 @@ class _Model:
         )
 
     def common_levels(self) -> Absorber:
-        """Removes the absorbed effects but the facilities' own, which are part of their unobserved quality."""
+        """An Absorber of all the fixed effects but the facilities' own, which are part of unobserved quality."""
         shared = [labels for name, labels in self.factors.items() if name != "facility"]
         if self.factors and not shared:
             shared = [np.zeros(len(self.effects))]
@@ -57,8 +62,9 @@ class _Model:
 def second_stage(
     options: SecondStage, fit: cm.Fit, market: cm.Market, instrumented: Mapping[str, np.ndarray]
 ) -> cm.Fit:
+    """Run the regression, and add its results to the first stage's Fit."""
     if fit.demand is None or fit.demand.effects is None or options.mean_utility is None:
-        raise cm.InputError("mean_utility needs a Demand with facility effects.")
+        raise cm.InputError("mean_utility needs a Demand with facility fixed effects.")
     effects = fit.demand.effects
     index = effects.index(market)
     rows = (index >= 0) & market.is_open
@@ -81,18 +87,20 @@ def second_stage(
     order = [result.names.index(name) for name in design.names]
     coefficients = result.coefficients[order]
     ordered_covariance = covariance[np.ix_(order, order)]
-    traits = design.matrix(scope)
-    unexplained = model.effects - traits @ coefficients
+    characteristics = design.matrix(scope)
+
+    # Unobserved quality has the error of δ, and that of γ through the characteristics.
+    unexplained = model.effects - characteristics @ coefficients
     without_levels = model.common_levels()
     unobserved = without_levels(unexplained)
-    through = without_levels(traits)
+    through = without_levels(characteristics)
     error = np.sqrt(variance + np.einsum("jk,kl,jl->j", through, ordered_covariance, through))
     by_effect = np.argsort(index)
     stage = cm.MeanUtility(
         design=design,
         coefficients=coefficients,
         draws=normal_draws(coefficients, ordered_covariance, [options.seed, 2]),
-        fitted=traits[by_effect],
+        fitted=characteristics[by_effect],
         level=(unexplained - unobserved)[by_effect],
     )
     renamed = {"observations": "second_stage_observations"}
@@ -109,6 +117,7 @@ def second_stage(
 def _columns(
     formula: cm.Formula, design: cm.Design, market: cm.Market, rows: np.ndarray, instrumented: Mapping[str, np.ndarray]
 ) -> _Columns:
+    """Sort the terms into exogenous and endogenous ones, and build the excluded instruments."""
     scope = market.facility_scope(rows)
     excluded = cm.Design.fit(formula.instruments, scope, absorbed=["constant"])
     columns = _Columns({}, {}, dict(zip(excluded.names, excluded.matrix(scope).T, strict=True)))
@@ -119,7 +128,8 @@ def _columns(
         if design.variables(k) & set(instrumented):
             endogenous = True
             columns.instruments[f"predicted {name}"] = design.matrix(at_instruments)[:, k]
-        (columns.endogenous if endogenous else columns.exogenous)[name] = design.matrix(scope)[:, k]
+        regressors = columns.endogenous if endogenous else columns.exogenous
+        regressors[name] = design.matrix(scope)[:, k]
     return columns
 
 
@@ -128,6 +138,7 @@ def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 
 
 def _weights(kind: str, scope: cm.Scope, variance: np.ndarray, model: _Model) -> np.ndarray:
+    """The weight of each facility under the option `weights`. `variance` is the sampling variance of its δ."""
     if kind not in ("efficient", "precision", "equal"):
         weights = np.array(scope.values(kind))
         if (weights <= 0).any():
@@ -142,7 +153,7 @@ def _weights(kind: str, scope: cm.Scope, variance: np.ndarray, model: _Model) ->
     # An unweighted fit's residuals hold ξ and the sampling error, so the variance of ξ is what is left of theirs.
     first = model.run(equal)
     total = first.residuals @ first.residuals / (scope.size - model.absorber(equal).rank - len(first.names))
-    return 1 / (max(total - variance.mean(), 0.05 * total) + variance)
+    return 1 / (max(total - variance.mean(), _LEAST_QUALITY_VARIANCE * total) + variance)
 
 
 def _shared_error(loading: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -151,7 +162,7 @@ def _shared_error(loading: np.ndarray, draws: np.ndarray) -> np.ndarray:
         return np.zeros((len(loading),) * 2)
     whole = np.atleast_2d(np.cov(loading @ draws.T))
     scale = np.sqrt(np.diag(whole)) + 1e-300
-    values, vectors = np.linalg.eigh(
-        (whole - (loading * draws.var(axis=0, ddof=1)) @ loading.T) / scale / scale[:, None]
-    )
+    own = (loading * draws.var(axis=0, ddof=1)) @ loading.T
+    # Noise in the draws can leave the difference indefinite, so its negative eigenvalues are dropped.
+    values, vectors = np.linalg.eigh((whole - own) / scale / scale[:, None])
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)

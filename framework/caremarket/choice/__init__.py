@@ -1,4 +1,4 @@
-"""Discrete choice for estimator authors: kernels, a checked choice problem, and the logit that others build on."""
+"""Discrete choice for authors of estimators: probability kernels, a checked choice problem, and the logit."""
 
 import lazy_loader
 

@@ -1,4 +1,4 @@
-"""The market that the data describe, for a Demand that measures a scenario against it."""
+"""The baseline market, for a Demand that measures a scenario against the data."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from caremarket.market.choices import Choices
 
 
 def unedited(choices: Choices, columns: Mapping[str, Any] | None = None) -> Choices:
-    """The same rows in the market as the data had it, before any scenario, Response or numerical step.
+    """The same rows in the baseline market: that of the data, before any scenario, Response or finite difference.
 
     Parameters
     ----------
@@ -21,6 +21,10 @@ def unedited(choices: Choices, columns: Mapping[str, Any] | None = None) -> Choi
     """
     data = data_of(choices.market)
     market = as_read(choices.market)
-    added = {name: values[: len(data.facilities)] for name, values in (columns or {}).items()}
-    added = {name: values for name, values in added.items() if name not in data.facilities}
-    return choices.on(market.with_facilities(**added) if added else market)
+    added = {}
+    for name, values in (columns or {}).items():
+        if name not in data.facilities:
+            added[name] = values[: len(data.facilities)]  # facilities that a scenario opened come last
+    if added:
+        market = market.with_facilities(**added)
+    return choices.on(market)

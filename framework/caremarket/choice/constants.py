@@ -1,4 +1,4 @@
-"""Facility constants that bring given shares into line with observed volumes."""
+"""Alternative-specific constants that calibrate given shares to observed volumes."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def facility_constants(shares: sparse.csr_array, counts: sparse.csr_array, prior
     shares, counts
         Groups of patients × facilities. A count is left out where its share is zero.
     prior_weight
-        The precision of a normal prior at δ = 0, which is about the patients that it counts for. It must be positive,
+        The precision of a normal prior at δ = 0, roughly its weight in patients. It must be positive,
         since nothing else fixes the constants' level.
 
     Examples
@@ -35,9 +35,11 @@ def facility_constants(shares: sparse.csr_array, counts: sparse.csr_array, prior
     size = len(volumes)
 
     def value(constants: np.ndarray) -> float:
-        with np.errstate(all="ignore"):  # a wild trial step is refused by its value
-            height = volumes @ constants - patients @ np.log(shares @ np.exp(constants))
-        return float(height - prior_weight * constants @ constants / 2) if np.isfinite(height) else -np.inf
+        with np.errstate(all="ignore"):  # a trial step that overflows gets the value -inf
+            log_likelihood = volumes @ constants - patients @ np.log(shares @ np.exp(constants))
+        return (
+            float(log_likelihood - prior_weight * constants @ constants / 2) if np.isfinite(log_likelihood) else -np.inf
+        )
 
     def derivatives(constants: np.ndarray) -> tuple[np.ndarray, Information]:
         scale = np.repeat(np.sqrt(patients) / (shares @ np.exp(constants)), np.diff(shares.indptr))

@@ -1,6 +1,6 @@
 """Logit and probit choice when each facility k operates independently with probability σ_k.
 
-With F and f the distribution and density of a shock, the best utility on offer has the distribution
+With F and f the distribution and density of a shock, the best available utility has the distribution
 H(u) = F(u) Π_k G_k(u), where G_k = 1 - σ_k + σ_k F(u - v_k); the first factor is the outside option's. Write
 a_k = f(u - v_k) / G_k and b_k = (F(u - v_k) - 1) / G_k. If j operates, its probability and, for k ≠ j, its slopes are
 
@@ -20,11 +20,15 @@ from caremarket.components.prediction import EntrySlopes, Prediction
 from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 
-_NODES = 160
+_NODES = 160  # the most nodes in a row; utilities that span 30 units need fewer
 
 
-class _Offer(NamedTuple):
-    """Each pair's utility v and chance σ of operating; whether shocks are normal or Gumbel; and the widest row."""
+class _Alternatives(NamedTuple):
+    """The kernels' inputs.
+
+    Each pair has a `utility` v and a `chance` σ of operating. The shocks are `normal`, or else Gumbel. `widest` is the
+    size of the largest choice set.
+    """
 
     utility: np.ndarray
     chance: np.ndarray
@@ -34,7 +38,11 @@ class _Offer(NamedTuple):
 
 
 class _Quadrature(NamedTuple):
-    """One row's a and b (nodes × options, flat); the nodes' weights, then those times the outside option's hazard."""
+    """Working space for one row's integrals.
+
+    `a` and `b` are nodes × alternatives, flattened. `mass` holds the nodes' weights, and then those weights times the
+    outside option's hazard.
+    """
 
     a: np.ndarray
     b: np.ndarray
@@ -62,15 +70,17 @@ def _normal(x: float) -> tuple[float, float]:
 
 
 @compiled
-def _integrand(offer: _Offer, low: int, high: int, own: float, quadrature: _Quadrature) -> tuple[int, float]:
+def _integrand(
+    alternatives: _Alternatives, low: int, high: int, own: float, quadrature: _Quadrature
+) -> tuple[int, float]:
     """Fill in the quadrature of the pairs `low` to `high`, from the highest node down.
 
     `own` is added to v_k in the numerator of a_k alone. Returns the number of nodes and the expected best utility.
     """
-    v = offer.utility[low:high]
-    chance = offer.chance[low:high]
-    outside = offer.outside
-    normal = offer.normal
+    v = alternatives.utility[low:high]
+    chance = alternatives.chance[low:high]
+    outside = alternatives.outside
+    normal = alternatives.normal
     a, b, mass, work = quadrature
     n = np.uint64(len(v))
     top = sure = 0.0 if outside else -np.inf  # the best option, and the best that is sure to be there
@@ -158,13 +168,20 @@ def _integrand(offer: _Offer, low: int, high: int, own: float, quadrature: _Quad
 
 @compiled
 def _predict(
-    start: int, stop: int, offsets: np.ndarray, offer: _Offer, own: float, p: np.ndarray, surplus: np.ndarray
+    start: int,
+    stop: int,
+    offsets: np.ndarray,
+    alternatives: _Alternatives,
+    own: float,
+    p: np.ndarray,
+    surplus: np.ndarray,
 ) -> None:
-    quadrature = _empty_quadrature(offer.widest)
+    """Write each pair's probability given that its facility operates, and each row's expected consumer surplus."""
+    quadrature = _empty_quadrature(alternatives.widest)
     a, _, mass, _ = quadrature
     for i in range(start, stop):
         low, high = offsets[i], offsets[i + 1]
-        nodes, surplus[i] = _integrand(offer, low, high, own, quadrature)
+        nodes, surplus[i] = _integrand(alternatives, low, high, own, quadrature)
         first = np.uint64(low)
         n = np.uint64(high - low)
         for k in range(n):
@@ -178,18 +195,21 @@ def _predict(
 
 @compiled
 def _slopes(
-    start: int, stop: int, offsets: np.ndarray, offer: _Offer, facility: np.ndarray, weight: np.ndarray,
-    nudge: np.ndarray, size: int,
+    start: int, stop: int, offsets: np.ndarray, alternatives: _Alternatives, facility: np.ndarray, weight: np.ndarray,
+    gain: np.ndarray, size: int,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """In each row, `links` is ∫ a_j a_k H, `losses` is ∫ a_j b_k H, and `own` is the link to the outside option."""
-    quadrature = _empty_quadrature(offer.widest)
+    """The derivatives of the volumes in the rivals' presence and in utility.
+
+    In each row, `links` is ∫ a_j a_k H, `losses` is ∫ a_j b_k H, and `own` is the link to the outside option.
+    """
+    quadrature = _empty_quadrature(alternatives.widest)
     a, b, mass, work = quadrature
     by_presence = np.zeros((size, size))
     by_change = np.zeros((size, size))
-    weighted = np.empty(offer.widest * _NODES)
+    weighted = np.empty(alternatives.widest * _NODES)
     for i in range(start, stop):
         low, high = offsets[i], offsets[i + 1]
-        nodes, _ = _integrand(offer, low, high, 0.0, quadrature)
+        nodes, _ = _integrand(alternatives, low, high, 0.0, quadrature)
         first = np.uint64(low)
         n = np.uint64(high - low)
         width = high - low
@@ -201,7 +221,7 @@ def _slopes(
         for g in range(nodes):
             at = np.uint64(g) * n
             # The first node stands for a geometric series, and that of a product falls twice as fast: 1 / (1 + e^-½).
-            tail = 1.0 if offer.normal or g else 0.6224593312018546
+            tail = 1.0 if alternatives.normal or g else 0.6224593312018546
             for k in range(n):
                 weighted[at + k] = weight[i] * tail * mass[g] * a[at + k]
                 own[k] += weight[i] * tail * mass[_NODES + g] * a[at + k]
@@ -213,35 +233,37 @@ def _slopes(
             total = own[j]
             links[j, j] = losses[j, j] = 0.0
             for k in range(n):
-                link = links[j, k] * offer.chance[first + k]
+                link = links[j, k] * alternatives.chance[first + k]
                 rival = np.uint64(facility[first + k])
                 total += link
-                by_change[target, rival] -= link * nudge[first + k]
+                by_change[target, rival] -= link * gain[first + k]
                 by_presence[target, rival] += losses[j, k]
-            by_change[target, target] += total * nudge[first + j]
+            by_change[target, target] += total * gain[first + j]
     return by_presence, by_change
 
 
-def _offer(choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool) -> _Offer:
+def _alternatives(choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool) -> _Alternatives:
     widest = int(np.diff(choices.offsets).max(initial=0))
     chance = np.asarray(presence, dtype=float)[choices.facility]
-    return _Offer(np.array(utility, dtype=float), chance, choices.has_outside, normal, widest)
+    return _Alternatives(np.array(utility, dtype=float), chance, choices.has_outside, normal, widest)
 
 
 def if_present(
     choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool, own: float = 0.0
 ) -> Prediction:
-    """Each pair's probability given that its facility operates, and each row's expected surplus."""
+    """The probability of each pair given that its facility operates, and each row's expected consumer surplus."""
     p = np.empty(choices.size)
     surplus = np.empty(choices.n_rows)
-    over_rows(_predict, choices.offsets, _offer(choices, utility, presence, normal), float(own), p, surplus, cost=4)
+    over_rows(
+        _predict, choices.offsets, _alternatives(choices, utility, presence, normal), float(own), p, surplus, cost=4
+    )
     return Prediction(p, surplus)
 
 
 def entry_slopes(
-    choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool, nudge: np.ndarray
+    choices: Choices, utility: np.ndarray, presence: np.ndarray, normal: bool, gain: np.ndarray
 ) -> EntrySlopes:
-    """The slopes of the volumes if present, where a change at a facility gives its pairs `nudge` in utility."""
-    arguments = _offer(choices, utility, presence, normal), choices.facility, np.array(choices.weight)
-    size = choices.n_facilities
-    return EntrySlopes(*over_rows(_slopes, choices.offsets, *arguments, np.array(nudge, float), size, cost=8, most=2))
+    """The derivatives of the volumes if present. A change at a facility raises its pairs' utility by `gain`."""
+    arguments = _alternatives(choices, utility, presence, normal), choices.facility, np.array(choices.weight)
+    gain = np.array(gain, float)
+    return EntrySlopes(*over_rows(_slopes, choices.offsets, *arguments, gain, choices.n_facilities, cost=8, most=2))

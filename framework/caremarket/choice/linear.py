@@ -12,7 +12,7 @@ from caremarket.market.choices import Choices
 
 
 class LinearDemand(Demand):
-    """A Demand with a linear utility and perhaps facility fixed effects. A subclass adds the distribution of tastes.
+    """A Demand with a linear utility and optional facility fixed effects. A subclass specifies the shocks.
 
     Parameters
     ----------
@@ -36,17 +36,17 @@ class LinearDemand(Demand):
         return self.utility.variables() | self.effects.variables()
 
     def _fixed_coefficients(self) -> np.ndarray:
-        """The coefficients, with a zero for each term whose taste is random."""
+        """The coefficients, with a zero for each random coefficient."""
         return self.coefficients
 
     def utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
-        """Each pair's utility relative to the outside option's, without the terms that have random tastes."""
+        """The utility of each pair relative to the outside option, without the terms with random coefficients."""
         if self.effects is not None:
             shift = shift + self.effects.of(choices.market)
         return linear_index(choices, self.utility.matrix(choices), self._fixed_coefficients(), shift)
 
     def marginal_utility(self, choices: Choices, variable: str, relative: bool) -> np.ndarray:
-        """Each pair's gain in `utilities` from a unit change in a variable or, if `relative`, in its log."""
+        """The derivative of each pair's `utilities` in a variable or, if `relative`, in its log."""
         up, down, width = choices.nudged(variable, relative)
         no_shift = np.zeros(choices.n_facilities)
         with np.errstate(invalid="ignore"):  # a facility with no fixed effect has the utility -inf on both sides

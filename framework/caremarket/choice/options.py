@@ -14,24 +14,26 @@ from caremarket.quantity import Quantity
 NO_CLUSTERS = "none"
 
 QUANTITIES = (
-    Quantity("effect", "Facility effect", unit="utility", better="higher"),
-    Quantity("unobserved_quality", "Appeal that traits do not explain", unit="utility", better="higher"),
+    Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
+    Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
     Quantity("patients", "Patients", unit="patients", counts_patients=True),
     Quantity("dispersion", "Variance of flows between areas, relative to the model's"),
 )
 
 
 def _as_mapping(value: Any) -> Any:
+    """A term or a list of terms, as a table that gives each a normal distribution."""
     if isinstance(value, str | list | tuple):
-        return dict.fromkeys([value] if isinstance(value, str) else value, "normal")
+        terms = [value] if isinstance(value, str) else value
+        return dict.fromkeys(terms, "normal")
     return value
 
 
 class ErrorOptions(Estimator):
-    """How a choice likelihood gets its standard errors. Inherit from this to offer `robust` and `cluster`."""
+    """A base for estimators with a choice likelihood. It adds the options `robust` and `cluster`."""
 
     robust: bool = False
-    """Sandwich standard errors that take patients as independent."""
+    """Whether to use robust (sandwich) standard errors, which treat patients as independent."""
     cluster: ExpressionText | None = None
     """A patient, area or (chosen) facility variable by which to cluster the standard errors, or "none". By default
     they are clustered by area if flows vary clearly more between areas than the model allows."""
@@ -45,7 +47,7 @@ class ErrorOptions(Estimator):
 
 
 class LogitOptions(ErrorOptions):
-    """Inherit from this, and pass the options to `fit_logit`."""
+    """A base for estimators that contain a logit or a mixed logit. Pass the options to `fit_logit`."""
 
     quantities: ClassVar[tuple[Quantity, ...]] = QUANTITIES
 
@@ -56,14 +58,14 @@ class LogitOptions(ErrorOptions):
     random: Annotated[dict[str, Literal["normal", "lognormal"]], BeforeValidator(_as_mapping)] = Field(
         default_factory=dict
     )
-    """Terms with random tastes: a list (normal), or a table such as `{ distance = "lognormal" }`. "outside" is the
-    outside option's constant."""
+    """Terms with random coefficients: a list (normal), or a table such as `{ distance = "lognormal" }`. "outside" is
+    the outside option's constant."""
     correlated: bool = False
-    """Let the random tastes be correlated with each other."""
+    """Whether the random coefficients may be correlated with each other."""
     draws: int = Field(default=200, ge=8, le=100_000)
-    """Low-discrepancy draws of the random tastes."""
+    """The number of low-discrepancy draws of the random coefficients."""
     max_iterations: int = Field(default=100, ge=1, le=1_000_000)
-    """The most Newton steps."""
+    """The maximum number of Newton steps."""
 
     def features(self) -> frozenset[str]:
         if self.outside is None:
@@ -71,7 +73,7 @@ class LogitOptions(ErrorOptions):
         return super().features() | {"outside"}
 
     @model_validator(mode="after")
-    def _correlation_needs_two_tastes(self) -> Self:
+    def _correlation_needs_two_coefficients(self) -> Self:
         if self.correlated and len(self.random) < 2:
             raise InputError("correlated needs at least two terms in random. Add some, or remove it.")
         return self

@@ -1,4 +1,4 @@
-"""A choice model's data, checked: its rows, its design, and which facility effects can be estimated."""
+"""The data of a choice model, checked: its rows, its design, and which facility fixed effects are identified."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _PAIRS_FOR_SCALE = 10_000  # pairs that suffice to gauge the size of a term
 
 
 class Derivatives(NamedTuple):
+    """The gradient of a log-likelihood, and its information matrix (minus the Hessian)."""
+
     gradient: np.ndarray
     information: Information
 
@@ -37,16 +39,16 @@ class Derivatives(NamedTuple):
 class ChoiceProblem:
     """A choice model's data. Make one with `build`.
 
-    A model's parameters are the terms' coefficients, then the effects of the facilities `free`.
+    A model's parameters are the terms' coefficients, then the fixed effects of the facilities `free`.
 
     Attributes
     ----------
     choices, utility
         The rows to fit, and the terms.
     group
-        Each facility's connected set, or -1 if it has no effect.
+        Each facility's connected set, or -1 if it has no fixed effect.
     free
-        The facilities whose effects are parameters. Without an outside option one facility in each set is held at
+        The facilities whose fixed effects are parameters. Without an outside option one facility in each set is held at
         zero, and `effects` then centres the set.
     warnings, notes
         Sentences for the Fit.
@@ -83,7 +85,7 @@ class ChoiceProblem:
         utility, outside
             The formulas of a facility's utility and, if there is one, of the outside option's.
         facility_effects
-            Whether each facility has an effect in each period.
+            Whether each facility has a fixed effect in each period.
         keep
             Further variables that rows must not be collapsed over.
 
@@ -92,7 +94,7 @@ class ChoiceProblem:
         InputError
             For a collinear or constant term.
         EstimationError
-            For an infinite facility effect.
+            For an infinite facility fixed effect.
         """
         choices = market.choices([*variables_of(utility, outside), *keep], outside=outside is not None)
         warnings = []
@@ -105,26 +107,30 @@ class ChoiceProblem:
             empty = market.is_open & (market.volumes == 0)
             if empty.any():
                 warnings.append(
-                    f"No patients, and so no estimated effect: {_named(market, empty)}. The model sends nobody there."
+                    f"No patients, and so no estimated fixed effect: {_named(market, empty)}. The model predicts no "
+                    "patients there."
                 )
                 choices = choices.select(~empty[choices.facility])
+
+            # Without an outside option, the largest facility of each connected set is normalised to zero.
             group = _connected_sets(choices)
             known = np.flatnonzero(group >= 0)
             by_size = known[np.argsort(-market.volumes[known], kind="stable")]
-            held = by_size[np.unique(group[by_size], return_index=True)[1]]  # the largest of each set
+            held = by_size[np.unique(group[by_size], return_index=True)[1]]
             free = known if choices.has_outside else np.setdiff1d(known, held)
             if not choices.has_outside and len(held) > len(market.periods):
-                notes.append(f"The facilities form {len(held)} connected sets. Effects are comparable only within one.")
+                notes.append(
+                    f"The facilities form {len(held)} connected sets. Fixed effects are comparable only within a set."
+                )
 
         if outside is not None and () in Formula.parse(outside).terms:
             absorbed.append("constant")
             if facility_effects:
-                notes.append("The facility effects absorb the outside option's constant.")
+                notes.append("The facility fixed effects absorb the outside option's constant.")
         inside = Design.fit(utility, choices, absorbed=absorbed)
         repeats = ["constant"] if facility_effects or "Intercept" in inside.names else []
-        terms = Utility(
-            inside=inside, outside=None if outside is None else Design.fit(outside, choices.by_row, absorbed=repeats)
-        )
+        outside_terms = None if outside is None else Design.fit(outside, choices.by_row, absorbed=repeats)
+        terms = Utility(inside=inside, outside=outside_terms)
         if not terms.names and not len(free):
             raise InputError("The model has nothing to estimate. Give utility a term that differs between facilities.")
         problem = ChoiceProblem(choices, terms, group, free, tuple(warnings), tuple(notes))
@@ -133,7 +139,7 @@ class ChoiceProblem:
 
     @property
     def matrix(self) -> np.ndarray:
-        """Pairs × terms."""
+        """The design matrix, pairs × terms."""
         return self.utility.matrix(self.choices)
 
     def information(self, corner: np.ndarray, border: np.ndarray, effects: sparse.csr_array | None) -> Information:
@@ -145,17 +151,20 @@ class ChoiceProblem:
 
     @cached_property
     def at_zero(self) -> Derivatives:
-        """The logit's gradient and information where every option is equally likely."""
+        """The logit's gradient and information where every alternative is equally likely."""
         choices = self.choices
         p = choices.spread(1 / np.maximum(np.diff(choices.offsets) + choices.has_outside, 1))
         return logit_derivatives(self, p, choices.chosen, choices.weight)
 
     def index(self, parameters: np.ndarray) -> np.ndarray:
-        """Each pair's utility at these parameters."""
+        """The utility of each pair at these parameters."""
         return linear_index(self.choices, self.matrix, *split_parameters(self, parameters))
 
     def as_reported(self, by_free: np.ndarray) -> np.ndarray:
-        """From a row for each free effect to one for each effect, centred in its set without an outside option."""
+        """Expand rows for the free fixed effects to rows for all of them, as they are reported.
+
+        Without an outside option, the result is centred within each connected set.
+        """
         known = np.flatnonzero(self.group >= 0)
         whole = np.zeros((len(known), by_free.shape[1]))
         whole[np.searchsorted(known, self.free)] = by_free
@@ -173,14 +182,14 @@ class ChoiceProblem:
         *,
         variance: np.ndarray | None = None,
     ) -> FacilityEffects | None:
-        """The facility effects for a Demand; None if the problem has none.
+        """The facility fixed effects for a Demand; None if the problem has none.
 
         Parameters
         ----------
         values, draws
             The free effects, and draws of them in rows.
         covariance
-            That of the free effects.
+            The covariance of the free effects.
         variance
             In its place, the variance of each facility's reported effect. With neither, the draws give it.
         """
@@ -240,22 +249,27 @@ def _check_rank(problem: ChoiceProblem) -> None:
     sum_of_squares = np.mean(sample**2, axis=0) * problem.choices.weight.sum()
     check_rank(information.corner, names, sum_of_squares * 1e-11, "is constant within every patient's choice set")
     if len(problem.free) and names:
-        why = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
+        why = "is collinear with the facility fixed effects (a facility's own characteristic belongs in mean_utility)"
         check_rank(information.factor().schur, names, 100 * np.diag(information.corner), why)
 
 
 def _named(market: Market, mask: np.ndarray) -> str:
+    """The facilities in a mask, with their periods, as text for a message."""
     pairs = zip(market.facility_ids[mask], market.facility_periods[mask], strict=True)
     return listing(f"{facility} ({period})" if period else facility for facility, period in pairs)
 
 
 def _connected_sets(choices: Choices) -> np.ndarray:
-    """Finite effects need every facility in a set to beat, and to lose to, every other through a chain of choices."""
+    """The connected set of each facility, or -1 if it is in no choice set.
+
+    The fixed effects are finite only if every facility in a set is chosen over, and passed over for, every other
+    through some chain of choices. That is, the graph of revealed preferences must be strongly connected.
+    """
     J = choices.n_facilities
     offered = choices.offered
     if not choices.has_outside and choices.size == choices.n_rows * offered.sum():
         return np.where(offered, 0, -1)
-    graph = _who_beat_whom(choices)
+    graph = _revealed_preferences(choices)
     weak = csgraph.connected_components(graph, connection="weak")[1][:J][offered]
     strong = csgraph.connected_components(graph, connection="strong")[1]
     own = strong[:J][offered]
@@ -270,17 +284,21 @@ def _connected_sets(choices: Choices) -> np.ndarray:
     apart[offered] = own != main
     if apart.any():
         raise EstimationError(
-            f"Separation: {_named(choices.market, apart)} always or never win(s) against the other options in reach, "
-            "so there is no finite facility effect. Set min_volume, change the choice sets, or remove those facilities."
+            f"Separation: {_named(choices.market, apart)} is always or never chosen over the other alternatives, "
+            "so there is no finite facility fixed effect. Set min_volume, change the choice sets, or remove those "
+            "facilities."
         )
     group = np.full(J, -1)
     group[offered] = sets
     return group
 
 
-def _who_beat_whom(choices: Choices) -> sparse.csr_array:
-    """Nodes are the facilities, the outside option, then the rows. A row points to its options, and what it chose
-    points to it."""
+def _revealed_preferences(choices: Choices) -> sparse.csr_array:
+    """The directed graph in which a path runs from each chosen alternative to those that were passed over.
+
+    Its nodes are the facilities, the outside option, and then the rows. A row points to its choice set, and the
+    alternatives that it chose point to the row.
+    """
     shape = choices.n_rows, choices.n_facilities
     options = sparse.csr_array((np.ones(choices.size), choices.facility, choices.offsets), shape=shape)
     taken = sparse.csr_array((choices.chosen, choices.facility, choices.offsets), shape=shape, copy=True)

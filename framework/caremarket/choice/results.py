@@ -1,4 +1,4 @@
-"""What every choice likelihood does with its maximum: the search, and the Fit."""
+"""The steps that all choice likelihoods share: the search for the maximum, and the assembly of the Fit."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ def maximise(likelihood: Likelihood, start: np.ndarray, label: str, **settings: 
 
 
 def facility_effects(problem: ChoiceProblem, x: np.ndarray, found: Uncertainty) -> FacilityEffects | None:
-    """The effects, which are the last of the parameters `x`, with their variances and draws."""
+    """The fixed effects, which are the last of the parameters `x`, with their variances and draws."""
     first = len(found.errors.covariance)
     return problem.effects(x[first:], x[first:] + found.errors.noise[:, first:], variance=found.errors.variance)
 
 
 def choice_fit(problem: ChoiceProblem, best: Maximum, found: Uncertainty, demand: Demand, **fields: Any) -> Fit:
-    """A Fit with the shared diagnostics and messages. `fields` are the rest of its own."""
+    """A Fit with the diagnostics and messages that all choice models share. `fields` are its other fields."""
     choices = problem.choices
     diagnostics = {"patients": choices.weight.sum(), "rows": choices.n_rows, **found.diagnostics}
     facilities = pd.DataFrame(columns=FACILITIES)

@@ -14,14 +14,14 @@ _WITH_OUTSIDE: Memo[np.ndarray] = Memo()
 
 
 class Utility(Record):
-    """The terms of each facility's utility relative to the outside option's, whose own terms so change sign.
+    """The terms of a facility's utility relative to the outside option. The outside option's terms enter negated.
 
     Parameters
     ----------
     inside
         The terms of a facility's utility.
     outside
-        Those of the outside option's, in patient and area variables; None if there is no such option.
+        The terms of the outside option's utility, in patient and area variables; None if there is no such option.
     """
 
     inside: Design
@@ -34,7 +34,7 @@ class Utility(Record):
 
     @property
     def blocks(self) -> tuple[str, ...]:
-        """Each term's block in a table of estimates."""
+        """The block of each term in a table of estimates: "utility" or "outside"."""
         return ("utility",) * len(self.inside.names) + ("outside",) * (len(self.names) - len(self.inside.names))
 
     def variables(self) -> frozenset[str]:
@@ -42,7 +42,7 @@ class Utility(Record):
         return self.inside.variables() | (self.outside.variables() if self.outside else frozenset())
 
     def matrix(self, choices: Choices) -> np.ndarray:
-        """Pairs × terms."""
+        """The design matrix, pairs × terms."""
         if not (self.outside and self.outside.names):
             return self.inside.matrix(choices)
         outside = self.outside
@@ -64,6 +64,7 @@ def _index(
     start: int, stop: int, offsets: np.ndarray, facility: np.ndarray, columns: np.ndarray, beta: np.ndarray,
     effects: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
+    """Write Xβ + δ, in blocks of pairs that stay in the processor's cache."""
     for first in range(offsets[start], offsets[stop], 2048):
         a, b = np.uint64(first), np.uint64(min(first + 2048, offsets[stop]))
         for j in range(a, b):

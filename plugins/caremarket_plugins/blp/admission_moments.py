@@ -25,7 +25,8 @@ from caremarket_plugins.blp.share_inversion import KernelProblem
 from caremarket_plugins.blp.specification import demand_at, without_tastes
 from caremarket_plugins.blp.subsample import nearest
 
-_ROW_TRAITS: Memo[np.ndarray] = Memo()
+_ROW_VARIABLES: Memo[np.ndarray] = Memo()
+_LEAST_NEW_VARIANCE = 1e-4  # of a moment's own; with less, the volumes and earlier moments all but determine it
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,12 @@ class Match:
 
     @property
     def objective(self) -> Objective:
-        """The same, as pyblp takes it."""
+        """The same objective, as the pyblp adapter takes it."""
         return Objective(self.observed, self.root @ self.root.T)
 
 
 class PlainLogit(NamedTuple):
-    """The estimate without random tastes, from which the areas' access is measured."""
+    """The estimate without random coefficients, from which the areas' access is measured."""
 
     theta: np.ndarray
     delta: np.ndarray
@@ -62,7 +63,7 @@ class Sampling(NamedTuple):
 
 
 def automatic_moments(model: ShareModel, logit: PlainLogit | None = None) -> MicroMoments:
-    """The terms' means. Given the plain logit, also the moments that identify random tastes."""
+    """The micro moments: the terms' means and, given the plain `logit`, those that identify random coefficients."""
     utility = model.utility
     terms = [k for k, name in enumerate(utility.names) if name != "Intercept"]
     inside = len(utility.inside.names)
@@ -84,7 +85,7 @@ def automatic_moments(model: ShareModel, logit: PlainLogit | None = None) -> Mic
         for column, k in enumerate(terms, 1):
             values[column] = matrix[pairs, k] if k < inside else -matrix[pairs, k]  # the outside option's are negated
         if logit is not None:
-            by_row = _ROW_TRAITS.get(choices, lambda: of_rows(choices, logit), logit.theta.tobytes())
+            by_row = _ROW_VARIABLES.get(choices, lambda: of_rows(choices, logit), logit.theta.tobytes())
             values[-2:] = by_row.take(rows, axis=1)
         values -= centre[:, None]
         return values
@@ -92,15 +93,19 @@ def automatic_moments(model: ShareModel, logit: PlainLogit | None = None) -> Mic
     taken = np.flatnonzero(model.choices.chosen)
     centre[1:] = np.average(base(model.choices, taken), axis=1, weights=model.choices.chosen[taken])[1:]
 
+    # Each moment is a product of two columns of b. A product with column 0, the constant, is a plain mean.
     products = [(0, 1 + terms.index(k)) for k in model.means]
     if logit is not None:
         every = range(len(names))
         least_distance, access = every[-2:]
         products += [(0, least_distance), (0, access)]
-        products += [(1 + terms.index(k), b) for k in model.random if k in terms for b in every]
+        for k in model.random:
+            if k in terms:
+                products += [(1 + terms.index(k), b) for b in every]
         products += [(access, b) for b in every] + [(least_distance, least_distance)]
         products += [(a, a) for a, k in enumerate(terms, 1) if k >= inside]
-    first, second = np.array(list(dict.fromkeys(tuple(sorted(pair)) for pair in products))).T
+    distinct = dict.fromkeys((min(pair), max(pair)) for pair in products)
+    first, second = np.array(list(distinct)).T
     labels = tuple(f"{names[a]} × {names[b]}" if a else names[b] for a, b in zip(first, second, strict=True))
     return MicroMoments(labels, base, first, second, np.zeros(len(first), dtype=int))
 
@@ -139,7 +144,7 @@ def informative(sampling: Sampling, always: int) -> list[int]:
     kept = []
     left = np.array(sampling.covariance)
     for m in range(len(left)):
-        if m < always or left[m, m] > 1e-4 * sampling.unmatched[m] > 1e-28:
+        if m < always or left[m, m] > _LEAST_NEW_VARIANCE * sampling.unmatched[m] > 1e-28:
             kept.append(m)
             left -= np.outer(left[m], left[m]) / left[m, m]
     return kept

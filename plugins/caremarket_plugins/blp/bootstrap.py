@@ -32,7 +32,7 @@ class Bootstrap(NamedTuple):
 
 
 def bootstrap(options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation) -> Bootstrap:
-    """Estimate again from `point`, on each of the replications."""
+    """Re-estimate θ on each replication, starting from `point`."""
     replicate = functools.partial(_replicate, options, problem, search, match, point)
     found = parallel_map(replicate, range(options.bootstrap), "Bootstrap")
     thetas = np.array([best.point.theta for best in found if best.converged])
@@ -46,12 +46,14 @@ def bootstrap(options: TwoSample, problem: KernelProblem, search: Search, match:
 def _replicate(
     options: TwoSample, problem: KernelProblem, search: Search, match: Match, point: Evaluation, index: int
 ) -> Minimum:
+    """The estimate on one reweighting of the data."""
     model = problem.model
     choices = model.choices
     random = np.random.default_rng([options.seed, 3, index])
     taken = np.flatnonzero(choices.chosen)
     matrix = model.utility.matrix(choices)
     period = pd.factorize(model.row_periods, sort=True)[0]
+    # Random weights are dealt in the order of these sorting keys, which depend only on each row's data.
     contents = [period, choices.weight, *(choices.sum_rows(column).astype(np.float32) for column in matrix.T)]
 
     def weighted(counts: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
@@ -66,9 +68,12 @@ def _replicate(
         at_risk = choices.sum_rows(chosen) + weighted(choices.outside, contents)
         choices = replace(choices, weight=at_risk + 1e-12)
     else:
+        # Each period's total is fixed, so its admitted and other people are rescaled to add up to it.
         total = np.bincount(period, choices.weight)
-        stayed = random.gamma(total - np.bincount(period[rows], choices.chosen[taken], len(total)))
-        chosen[taken] *= (total / (stayed + np.bincount(period[rows], chosen[taken], len(total))))[period[rows]]
+        observed = np.bincount(period[rows], choices.chosen[taken], len(total))
+        not_admitted = random.gamma(total - observed)
+        admitted = np.bincount(period[rows], chosen[taken], len(total))
+        chosen[taken] *= (total / (not_admitted + admitted))[period[rows]]
     volumes = np.bincount(choices.facility, chosen, choices.n_facilities)
     again = KernelProblem(
         replace(model, choices=choices, volumes=volumes),

@@ -1,6 +1,6 @@
 """The Demands: a mixed logit on the people at risk, and its nested form.
 
-With nests, at each node of the tastes and with I_g = ln Σ_{k in g} exp(v_k / (1 - ρ)),
+With nests, at each integration node and with I_g = ln Σ_{k in g} exp(v_k / (1 - ρ)),
 
     P_j = P_j|g · P_g,      P_j|g = exp(v_j / (1 - ρ) - I_g),      P_g = exp((1 - ρ) I_g) / (1 + Σ_h exp((1 - ρ) I_h))
 """
@@ -18,7 +18,7 @@ from caremarket.choice import LogitDemand, NestedLogit, Utility
 from caremarket.numerics import Memo, require_memory
 from caremarket_plugins.blp.market_size import Totals, people_at_risk
 
-_LARGE = 2_000_000  # pairs
+_LARGE = 2_000_000  # pairs; beyond this, a second copy of the design matrix is worth avoiding
 
 
 _MATRIX: Memo[np.ndarray] = Memo()
@@ -37,7 +37,7 @@ class LeanUtility(Utility):
         require_memory(8.0 * choices.size * (len(self.names) + 10), f"{choices.size:,} pairs", remedy)
         matrix = np.empty((choices.size, len(self.names)), order="F")
         for k in range(len(self.inside.names)):
-            # A copy of the choices, so that what it remembers of this column goes with it.
+            # A copy of the choices, so that what it caches for this column is freed with it.
             matrix[:, k] = self.inside.select([k]).matrix(replace(choices))[:, 0]
         if self.outside is not None:
             for k, column in enumerate(self.outside.matrix(choices.by_row).T, len(self.inside.names)):
@@ -56,7 +56,17 @@ class ShareDemand(LogitDemand):
 
 
 class NestedShareDemand(cm.Demand):
-    """`logit` holds the utilities, without the facility effects. `nesting` is ρ, and `draws` are of it."""
+    """A random-coefficients nested logit on the population at risk.
+
+    Parameters
+    ----------
+    logit
+        The utilities, without the facility fixed effects.
+    nests
+        An expression in facility variables, whose values are the nests.
+    nesting, draws
+        The nesting parameter ρ, and parameter draws of it.
+    """
 
     logit: ShareDemand
     nests: str

@@ -21,11 +21,11 @@ from caremarket.numerics import compiled, exp_negative, over_rows
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel
 from caremarket_plugins.blp.specification import demand_at
 
-_PAIRS_PER_BLOCK = 60_000
+_PAIRS_PER_BLOCK = 60_000  # bounds the memory of the derivatives, which have a row for each direction
 
 
 class _Utilities(NamedTuple):
-    """At node r, pair j has the utility base[j] + Σ_q terms[random[q], j] tastes[q, r]."""
+    """The utilities: at node r, pair j has base[j] + Σ_q terms[random[q], j] tastes[q, r]."""
 
     base: np.ndarray
     terms: np.ndarray
@@ -36,7 +36,9 @@ class _Utilities(NamedTuple):
 
 
 class _Directions(NamedTuple):
-    """Direction d has x = values[column[d]] + by_facility[d], and the f in row `factor[d]` of the weights.
+    """The directions in which to differentiate.
+
+    Direction d has x = values[column[d]] + by_facility[d], and the f in row `factor[d]` of the weights.
 
     A `column` of -1 adds nothing.
     """
@@ -131,6 +133,7 @@ def _differentiate(
 
 
 def _blocks(model: ShareModel, point: Evaluation, along: _Directions) -> Iterator[_Block]:
+    """The expected patients and their derivatives, one block of rows at a time."""
     choices = model.choices
     demand = demand_at(model, point.theta)
     assert isinstance(demand, LogitDemand)
@@ -153,7 +156,7 @@ def _blocks(model: ShareModel, point: Evaluation, along: _Directions) -> Iterato
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
-    """One kind of array for the kernel, which would be compiled again for each other kind."""
+    """A read-only view. The kernel would be compiled again for each other kind of array."""
     view = np.ascontiguousarray(values).view()
     view.setflags(write=False)
     return view
@@ -164,6 +167,7 @@ def _terms(model: ShareModel) -> np.ndarray:
 
 
 def _volumes(model: ShareModel, block: _Block) -> np.ndarray:
+    """The derivatives of the volumes, facilities × directions, from one block."""
     facility = model.choices.facility[block.pairs].astype(np.intp)
     return np.array([np.bincount(facility, values, len(model.volumes)) for values in block.patients[1:]]).T
 
@@ -176,7 +180,7 @@ def _moment_sums(moments: MicroMoments, base: np.ndarray, people: np.ndarray) ->
 
 
 def volume_changes(model: ShareModel, point: Evaluation, values: np.ndarray) -> np.ndarray:
-    """Facilities × rows of `values`: the volumes' derivatives when the pairs' utilities move by those values."""
+    """The derivatives of the volumes (facilities × rows of `values`) as the pairs' utilities move by those values."""
     count = len(values)
     still = np.zeros((count, len(model.volumes)))
     along = _Directions(_read_only(values), np.arange(count), still, np.zeros(count, dtype=int))

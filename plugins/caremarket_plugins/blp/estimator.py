@@ -20,8 +20,8 @@ class ShareOptions(SecondStage):
 
     offers = ("Demand",)
     quantities = (
-        cm.Quantity("effect", "Facility effect", unit="utility", better="higher"),
-        cm.Quantity("unobserved_quality", "Appeal that traits do not explain", unit="utility", better="higher"),
+        cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
+        cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
         cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
         cm.Quantity("outside_share", "People at risk who choose the outside option", unit="share"),
     )
@@ -29,29 +29,30 @@ class ShareOptions(SecondStage):
     utility: cm.FormulaText | None = None
     """The formula of the utility that differs between patients, such as "distance + wait:income"."""
     outside: cm.FormulaText | None = None
-    """The formula of the outside option's utility, in area variables. The facility effects absorb its constant."""
+    """The formula of the outside option's utility, in area variables. The facility fixed effects absorb its
+    constant."""
     random: cm.Names = ()
     """Terms with independent normal random coefficients: of `utility`, of facilities, or "outside" for the outside
     option."""
     totals: Annotated[dict[str, float] | float | None, BeforeValidator(_by_period)] = None
     """Potential patients in each period, such as `{ 2008 = 37739 }`, to spread by `population`; or one for all."""
     draws: int = Field(default=128, ge=8, le=100_000)
-    """The most nodes at which the random tastes are integrated."""
+    """The maximum number of nodes at which the random coefficients are integrated."""
     nodes: tuple[tuple[float, ...], ...] = ()
-    """Your own nodes in place of those: a row for each node, with a value for each random taste."""
+    """Your own nodes in place of those: a row for each node, with a value for each random coefficient."""
     node_weights: tuple[float, ...] = ()
     """The probability of each of `nodes`. By default they are equal."""
     solver: Literal["caremarket", "pyblp"] = "caremarket"
     """The library that minimises the objective and computes the standard errors."""
     max_iterations: int = Field(default=100, ge=1, le=100_000)
-    """The most Gauss-Newton steps. pyblp's search may take ten times as many of its own."""
+    """The maximum number of Gauss-Newton steps. pyblp's search may take ten times as many of its own."""
 
     @model_validator(mode="after")
     def _nodes_are_a_distribution(self) -> Self:
         if self.nodes and not self.random:
-            raise cm.InputError("nodes are values of the random tastes, and there are none. Add random.")
+            raise cm.InputError("nodes are values of the random coefficients, and there are none. Add random.")
         if len({len(node) for node in self.nodes}) > 1:
-            raise cm.InputError("nodes: the rows differ in length. Give each a value for every random taste.")
+            raise cm.InputError("nodes: the rows differ in length. Give each a value for every random coefficient.")
         if self.node_weights and len(self.node_weights) != len(self.nodes):
             raise cm.InputError(
                 f"There are {len(self.node_weights)} node_weights for {len(self.nodes)} nodes. Give one for each."

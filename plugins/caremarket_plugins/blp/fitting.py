@@ -1,6 +1,6 @@
-"""BLP: tastes from facility shares, instruments and stated micro moments (Berry, Levinsohn and Pakes 1995, 2004).
+"""Fitting `blp` from facility shares, instruments and survey micro moments (Berry, Levinsohn and Pakes 1995, 2004).
 
-    δ(θ) = x'γ + absorbed effects + ξ,      E[z ξ] = 0,      m(θ) = the survey's means
+    δ(θ) = x'γ + absorbed fixed effects + ξ,      E[z ξ] = 0,      m(θ) = the survey's means
 
 γ is concentrated out, and θ minimises ξ'ZWZ'ξ + (m - survey)' S⁻¹ (m - survey). In one step W is (Z'Z)⁻¹ / var ξ. The
 covariance of θ and γ together is the GMM sandwich, robust or clustered in ξ.
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from caremarket_plugins.blp.estimator import BLP
 
 
-_REMEDY = "Add instruments or micro_moments that bear on it, or remove the term."
+_REMEDY = "Add instruments or micro_moments that identify it, or remove the term."
+_REJECTION_LEVEL = 0.01  # of the test of overidentifying restrictions
 _SHARES_KNOWN = (
     "Some facility has less than one patient, so the counts are taken to be shares with no sampling error, and "
     "intervals in scenarios leave that out."
@@ -40,7 +41,7 @@ _SHARES_KNOWN = (
 
 @dataclass(frozen=True)
 class Conditions:
-    """The weighted errors of the spare instruments and of the survey's means, and their derivatives."""
+    """The moment conditions of the overidentifying instruments and the surveys. A call gives them with their slopes."""
 
     linear: LinearPart
     objective: Objective
@@ -61,7 +62,7 @@ class _Found(NamedTuple):
 
 
 class _Estimation:
-    """One segment's problem. `sample` is the model on a subsample where it is large, and `kernel` works on that."""
+    """The estimation of one segment. In a large market `sample` is a subsample, on which `kernel` works."""
 
     def __init__(self, options: BLP, market: cm.Market) -> None:
         self.options = options
@@ -73,14 +74,14 @@ class _Estimation:
         if parameters > (count := self.linear.spare.shape[1] + len(self.moments.names)):
             raise cm.EstimationError(
                 f"The moments do not identify {name_parameters(self.model, np.ones(parameters, dtype=bool))}: that is "
-                f"{parameters} parameter(s) for {count} spare instrument(s) and micro moment(s). {_REMEDY}"
+                f"{parameters} parameter(s) for {count} overidentifying instrument(s) and micro moment(s). {_REMEDY}"
             )
         self.direct = results.suits_pyblp(self.model)
         self.sample = self.model if self.direct else subsample(self.model, options.variables())
         self.kernel = KernelProblem(self.sample, self.moments, self.search.unit)
 
     def _conditions(self, model: ShareModel, point: Evaluation, efficient: bool = False) -> Conditions:
-        """With the weights that suit a point."""
+        """The moment conditions, with their weights estimated at a point."""
         xi = self.linear.residuals(point)
         sd = max(float(xi.std()), 1e-3)
         targets = np.array([moment.value for moment in self.options.micro_moments])
@@ -91,6 +92,7 @@ class _Estimation:
         return Conditions(linear, Objective(targets, covariance, scale))
 
     def minimise(self) -> _Found:
+        """Minimise the GMM objective: roughly on the sample, and then exactly on all the areas."""
         model, search = self.model, self.search
         by_pyblp = self.options.solver == "pyblp"
         if by_pyblp:
@@ -114,7 +116,7 @@ class _Estimation:
                 best, pyblp_covariance = search.by_pyblp(
                     whole, conditions.objective._replace(scale=1.0), conditions, point
                 )
-                # pyblp's derivatives of δ have the absorbed effects taken out, and the draws need them whole.
+                # pyblp's derivatives of δ have the absorbed fixed effects taken out, and the draws need them whole.
                 best = best._replace(point=evaluate(problem, best.point))
             else:
                 best = search.minimise(problem, conditions, point, 1e-10)
@@ -146,9 +148,10 @@ def _signs(model: ShareModel, search: Search) -> np.ndarray:
 
 
 class _Sandwich:
-    """Each estimate's error is linear in the ξs, and in the survey's weighted errors, which have unit variance.
+    """The GMM sandwich covariance.
 
-    `response` is that of θ and γ to each weighted error.
+    Each estimate's error is linear in the ξs, and in the survey's weighted errors, which have unit variance. `response`
+    is the derivative of θ and γ in each weighted error.
     """
 
     def __init__(self, conditions: Conditions, point: Evaluation, unit: np.ndarray) -> None:
@@ -170,14 +173,14 @@ class _Sandwich:
         return self.linear.clusters.covariance(loadings, self.xi, self.parameters)
 
     def covariance(self) -> np.ndarray:
-        """Of θ and γ."""
+        """The covariance of θ and γ."""
         on_xi = self.response[:, : self.spare] @ self.linear.spare.T
         on_xi[len(on_xi) - len(self.linear.loading) :] += self.linear.loading
         on_survey = self.response[:, self.spare :]
         return self._clustered(on_xi.T) + on_survey @ on_survey.T
 
     def overidentification_p(self) -> float | None:
-        """Of the errors that θ cannot take up. None if there are none, or too few clusters to judge them."""
+        """The p-value of Hansen's J test; None if the model is just identified, or has too few clusters."""
         moments, count = self.scaled_slopes.shape
         surveyed = moments - self.spare
         if not count < moments < self.linear.clusters.count + surveyed:
@@ -204,7 +207,9 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
         covariance = sandwich.covariance() + np.outer(simulation, simulation)
     coefficients = linear.loading @ linear.within(point)[:, 0]
     draws = normal_draws(np.concatenate([point.theta, coefficients]), covariance, options.seed)
-    notes = [] if estimation.direct or options.solver == "pyblp" else [results.reduction_note(model, estimation.sample)]
+    notes = []
+    if not estimation.direct and options.solver != "pyblp":
+        notes.append(results.reduction_note(model, estimation.sample))
     of_delta = None
     if model.volumes[linear.known].min() < 1:
         notes.append(_SHARES_KNOWN)
@@ -223,8 +228,10 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
         warnings = [text for text in warnings if "over-identification" not in text]
     if (p := sandwich.overidentification_p()) is not None:
         diagnostics["moments_p"] = p
-        if p < 0.01 and count:
-            warnings.append(f"The moments disagree with each other (p = {p:.2g}).")
+        if p < _REJECTION_LEVEL and count:
+            warnings.append(
+                f"The overidentifying restrictions are rejected: the moments disagree with each other (p = {p:.2g})."
+            )
     tables = {}
     if estimation.moments.names:
         error = np.sqrt(np.diag(objective.covariance))
@@ -241,7 +248,7 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
 
 
 class _Coefficients(NamedTuple):
-    """γ, in the order of the linear part's terms."""
+    """The coefficients γ of mean utility, in the order of the linear part's terms."""
 
     values: np.ndarray
     covariance: np.ndarray
@@ -251,7 +258,10 @@ class _Coefficients(NamedTuple):
 def _with_mean_utility(
     options: BLP, first: cm.Fit, market: cm.Market, linear: LinearPart, gamma: _Coefficients
 ) -> cm.Fit:
-    """The shared second stage tests the instruments. It knows only 2SLS at a given θ, so its γ is replaced."""
+    """The fit with the block `mean_utility` and each facility's unobserved quality.
+
+    The shared second stage tests the instruments. It runs 2SLS at a given θ, so its γ is replaced by the GMM estimate.
+    """
     fit = _with_all_instruments(options).with_second_stage(first, market)
     assert fit.demand and fit.demand.effects and fit.demand.effects.mean_utility
     effects = fit.demand.effects
@@ -302,6 +312,7 @@ class _State(NamedTuple):
 
 
 def _native(options: BLP, market: cm.Market, state: _State) -> Any:
+    """pyblp's ProblemResults at the estimate."""
     results.require_room_for_native(state.memory)
     model, _ = build_model(options, market, options.nests)
     problem = ShareProblem(model, stated_moments(options, model), state.linear)

@@ -22,17 +22,26 @@ from caremarket_plugins.blp.specification import bounds, name_parameters
 
 _ENOUGH = 1e-5  # a gain that counts as convergence where rounding stops the search short of a finer tolerance
 _ENOUGH_FOR_PYBLP = 1e-3  # a thirtieth of a standard error
-_LONGEST_STRETCH = 0.5  # of the parameters' sizes
+_LONGEST_STRETCH = 0.5  # the longest extension of a step, relative to the parameters' sizes
+
+# The line search compares the fall in cost with the gain that the linearised problem promised.
+_SUFFICIENT_GAIN = 0.25  # a step is accepted if it achieves this fraction
+_EXCESS_GAIN = 1.5  # beyond this multiple the cost is flatter than Gauss-Newton assumes, so the step is extended
+_BACKTRACK = 0.4  # the factor by which a rejected step is shortened
+_LARGEST_RADIUS = 8.0
 
 Errors = Callable[[Evaluation], tuple[np.ndarray, np.ndarray]]
-"""r at a point, and its derivative."""
+"""The weighted errors r at a point, and their derivatives."""
 
 
 Options = TypeVar("Options")
 
 
 def on_one_blas_thread(fit: Callable[[Options, cm.Market], cm.Fit]) -> Callable[[Options, cm.Market], cm.Fit]:
-    """The matrices are small, so BLAS's threads would only compete with the kernel's, and change the sums' order."""
+    """Run a fitting function with BLAS on one thread.
+
+    The matrices are small, so more threads would only compete with the kernel's, and change the order of sums.
+    """
 
     @functools.wraps(fit)
     def limited(options: Options, market: cm.Market) -> cm.Fit:
@@ -43,7 +52,7 @@ def on_one_blas_thread(fit: Callable[[Options, cm.Market], cm.Fit]) -> Callable[
 
 
 class Problem(Protocol):
-    """What works out the model at any θ: pyblp, or the plugin's own kernel."""
+    """A solver of the model at any θ: pyblp, or the plugin's own kernel."""
 
     model: ShareModel
 
@@ -69,7 +78,7 @@ class _Proposal(NamedTuple):
 
 
 def evaluate(problem: Problem, near: Evaluation) -> Evaluation:
-    """The point of another problem, or a guess, solved and differentiated in this one."""
+    """Solve and differentiate the model at the parameters of `near`, a guess or another problem's point."""
     return problem.differentiate(require_inverted(problem.solve(near.theta, near)))
 
 
@@ -78,7 +87,8 @@ def require_inverted(point: Evaluation) -> Evaluation:
     if not point.inverted:
         raise cm.EstimationError(
             "The share inversion failed: no mean utilities reproduce the volumes. Some facilities may have as many "
-            "admissions as there are people in their reach. Raise the market size, or widen [choice_set]."
+            "admissions as there are people with them in their choice sets. Raise the market size, or widen "
+            "[choice_set]."
         )
     return point
 
@@ -94,12 +104,13 @@ def _cost(errors: Errors, point: Evaluation) -> float:
 
 @dataclass(frozen=True)
 class Search:
-    """`unit` is each parameter's natural size."""
+    """The Gauss-Newton search. `unit` is each parameter's natural scale."""
 
     unit: np.ndarray
     max_iterations: int
 
     def _propose(self, model: ShareModel, errors: Errors, at: Evaluation) -> _Proposal:
+        """The Gauss-Newton step from a point, within the bounds."""
         lower, upper = bounds(model, self.unit)
         r, slopes = errors(at)
         room = (lower - at.theta) / self.unit, (upper - at.theta) / self.unit
@@ -150,7 +161,9 @@ class Search:
         reuse: float = 0.0,
         borrowed: bool = False,
     ) -> Minimum:
-        """Start from a differentiated point. Derivatives are kept until θ has moved by the fraction `reuse`.
+        """Minimise the errors' sum of squares, starting from a differentiated point.
+
+        Derivatives are kept until θ has moved by the fraction `reuse`.
 
         `borrowed` says that the first derivatives are those of a similar problem.
         """
@@ -168,19 +181,23 @@ class Search:
                 size = np.abs(point.theta) + self.unit
                 moved = False
                 length = longest = min(1.0, radius / np.abs(step / size).max())
-                for _ in range(3 if stale or gain < _ENOUGH else 12):
+                attempts = 3 if stale or gain < _ENOUGH else 12  # give up soon where new derivatives are the remedy
+                for _ in range(attempts):
                     trial = problem.solve(np.clip(point.theta + length * step, lower, upper), point)
                     if _is_solved(trial):
                         there = self._propose(problem.model, errors, trial)
-                        moved = cost - there.cost > 0.25 * length * gain or (stale and there.gain < 0.5 * gain)
+                        fall = cost - there.cost
+                        # Stale derivatives misjudge the cost, so halving the remaining gain also counts as progress.
+                        moved = fall > _SUFFICIENT_GAIN * length * gain or (stale and there.gain < 0.5 * gain)
                     if moved:
-                        is_flatter = length == 1 and not stale and cost - there.cost > 1.5 * gain
+                        is_flatter = length == 1 and not stale and fall > _EXCESS_GAIN * gain
                         point = self._stretch(problem, errors, point, trial) if is_flatter else trial
                         break
-                    length *= 0.4
+                    length *= _BACKTRACK
                 if not moved and not stale:
                     break
-                radius = min(2 * radius, 8.0) if moved and length == longest < 1 else 1.0
+                held_back = moved and length == longest < 1
+                radius = min(2 * radius, _LARGEST_RADIUS) if held_back else 1.0
                 stale = moved and bool(np.abs((point.theta - anchor) / size).max() < reuse)
                 if not stale:
                     point = problem.differentiate(point)
@@ -194,6 +211,7 @@ class Search:
             return
         scaled = np.vstack([slopes * self.unit, np.zeros((slopes.shape[1],) * 2)])
         size = np.linalg.norm(scaled, axis=0)
+        # A parameter is unidentified if it moves no moment, or takes part in a combination that moves none.
         flat = size < max(1e-3, 1e-6 * size.max())
         _, values, vectors = np.linalg.svd(scaled / np.where(flat, np.inf, size), full_matrices=False)
         free = flat | (np.linalg.norm(vectors[values < 1e-5], axis=0) > 0.05)

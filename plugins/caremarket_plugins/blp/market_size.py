@@ -1,4 +1,4 @@
-"""The people at risk: the areas' `market_size`, or a total for each period spread by `population`.
+"""The market size, or population at risk: the areas' `market_size`, or a total for each period spread by `population`.
 
 A spread total gives area a the expected size N_t · population_a / Σ population. By chance a small area may have more
 admissions than that, so only the period's admissions must be under its total.
@@ -24,11 +24,13 @@ def _sizes(market: cm.Market, totals: dict[str, float] | float) -> np.ndarray:
     if "population" not in areas or not (areas["population"] > 0).any():
         raise cm.InputError("totals are spread by the areas' population, which is not given. Add that column.")
     if (missing := areas["population"].isna()).any():
-        raise cm.InputError(f"The areas {cm.listing(areas['area'][missing].unique())} have no population. Fill it in.")
+        raise cm.InputError(
+            f"The areas {cm.listing(areas['area'][missing].unique())} have no population. Give it for every area."
+        )
     by_period = totals if isinstance(totals, dict) else dict.fromkeys(market.periods, totals)
     if lacking := [period for period in market.periods if period not in by_period]:
         raise cm.InputError(
-            f"totals has nothing for the period {cm.listing(map(repr, lacking))}. Add it, or give one number for all."
+            f"totals has no value for the period {cm.listing(map(repr, lacking))}. Add it, or give one number for all."
         )
     share = areas["population"] / areas.groupby("period", observed=True)["population"].transform("sum")
     return np.nan_to_num(share.to_numpy(float)) * areas["period"].astype(object).map(by_period).to_numpy(float)
@@ -64,7 +66,8 @@ def check_population(market: cm.Market, totals: Totals) -> None:
         empty = patients[patients["count"] > 0].merge(areas.loc[areas["size"] == 0, ["area", "period"]])
         if len(empty):
             raise cm.InputError(
-                f"The areas {cm.listing(empty['area'].unique())} have admissions but no population. Correct it."
+                f"The areas {cm.listing(empty['area'].unique())} have admissions but no population. Correct their "
+                "population."
             )
     for period in market.periods:
         admitted = market.volumes[market.facility_periods == period].sum()

@@ -1,4 +1,4 @@
-"""BLP's linear part, δ = x'γ + absorbed effects + ξ, and the weights of its moment conditions.
+"""BLP's linear part, δ = x'γ + absorbed fixed effects + ξ, and the weights of its moment conditions.
 
 The instruments Z are held in a basis H with HH' = ZWZ', so that their part of the GMM objective is |H'ξ|², whatever the
 weights W. γ is then concentrated out by least squares of H'δ on H'x.
@@ -23,20 +23,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LinearPart:
-    """Over the facilities `known`, weighted and with the effects absorbed.
+    """The linear model of mean utility over the facilities `known`, weighted and with fixed effects absorbed.
 
     Attributes
     ----------
     design, raw, x
         The terms, their values, and those values weighted and absorbed.
     instruments
-        H. It starts as an orthonormal basis, which gives 2SLS.
+        The basis H. It starts as an orthonormal basis, which gives 2SLS.
     root
         The root of each facility's weight, as a column.
     factors
         Each absorbed variable's labels.
     clusters
-        Of ξ. With robust errors, each facility is its own.
+        The clusters of ξ. With robust errors, each facility is its own.
     """
 
     known: np.ndarray
@@ -51,6 +51,7 @@ class LinearPart:
 
     @staticmethod
     def build(options: BLP, market: cm.Market) -> LinearPart:
+        """The linear part that the options describe, checked for collinearity and for enough instruments."""
         known = market.volumes > 0
         scope = market.facility_scope(known)
         weights = np.ones(scope.size) if options.weights == "equal" else scope.values(options.weights)
@@ -66,7 +67,7 @@ class LinearPart:
         def within(design: cm.Design) -> np.ndarray:
             raw = design.matrix(scope)
             matrix = root * absorb(raw)
-            why = "is explained by the absorbed effects" if factors else ""
+            why = "is explained by the absorbed fixed effects" if factors else ""
             check_rank(matrix.T @ matrix, design.names, 1e-5 * ((root * raw) ** 2).sum(axis=0), why)
             return matrix
 
@@ -88,7 +89,7 @@ class LinearPart:
 
     @cached_property
     def spare(self) -> np.ndarray:
-        """The combinations of the instruments that γ does not use up, and so bear on θ."""
+        """The overidentifying combinations of the instruments: those that γ does not use up, which identify θ."""
         rotation = np.linalg.qr(self.instruments.T @ self.x, mode="complete")[0]
         return self.instruments @ rotation[:, self.x.shape[1] :]
 
@@ -97,16 +98,16 @@ class LinearPart:
         return self.root * self.absorb(np.column_stack([point.delta, point.delta_slopes])[self.known])
 
     def residuals(self, point: Evaluation) -> np.ndarray:
-        """ξ, weighted."""
+        """The weighted residuals ξ."""
         delta = self.within(point)[:, 0]
         return delta - self.x @ (self.loading @ delta)
 
     def homoskedastic(self, sd: float) -> LinearPart:
-        """With the weights of 2SLS, scaled so that the moments have unit variance if ξ has this SD."""
+        """A copy with the weights of 2SLS, scaled so that the moments have unit variance if ξ has this SD."""
         return replace(self, instruments=self.instruments / sd)
 
     def efficient(self, xi: np.ndarray) -> LinearPart:
-        """With the inverse of the moments' centred covariance at these residuals as the weights, as in pyblp."""
+        """A copy with efficient weights: the inverse of the moments' centred covariance at `xi`, as in pyblp."""
         count = self.instruments.shape[1]
         scores = self.instruments * xi[:, None]
         covariance = self.clusters.covariance(scores - scores.mean(axis=0)) / self.clusters.correction()
@@ -119,7 +120,7 @@ class LinearPart:
         return replace(self, instruments=whitened)
 
     def for_pyblp(self) -> LinearModel:
-        """pyblp has no weights for products, so they go into the instruments."""
+        """The model as the adapter takes it. pyblp has no weights for products, so they go into the instruments."""
         clustered = self.clusters.count < len(self.x)
         return LinearModel(
             design=self.design,

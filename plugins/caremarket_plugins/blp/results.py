@@ -1,4 +1,4 @@
-"""What both estimators do with a minimum: measure the integration's error, and label it as a Fit.
+"""The steps that both estimators take at a minimum: measuring the simulation error, and assembling the Fit.
 
 A draw's mean utilities are δ + ∂δ/∂θ (θ_draw - θ), which reproduce the observed volumes to first order, plus the
 error that δ takes from the sampling of those volumes.
@@ -23,20 +23,22 @@ if TYPE_CHECKING:
     from caremarket_plugins.blp.estimator import ShareOptions
 
 
-_PYBLP_BYTES = 1.5 * 2**30
+_PYBLP_BYTES = 1.5 * 2**30  # on a larger problem, pyblp's check of the minimum takes too long
+_WEAK = 3  # a standard error of so many times a parameter's size says next to nothing about it
+_SHARE_TOLERANCE = 1e-6  # the relative error in a volume at which the inversion counts as converged
 BY_PYBLP = (
     "pyblp made the search and the standard errors. They have no small-sample correction, and leave out the "
-    "integration's error."
+    "simulation error."
 )
 
 
 class Uncertainty(NamedTuple):
-    """Of a minimum.
+    """The sampling and simulation errors at a minimum.
 
     Attributes
     ----------
     covariance, draws
-        Of θ.
+        The covariance of θ, and draws of it.
     simulation
         How far finer integration would move θ.
     of_delta
@@ -50,7 +52,7 @@ class Uncertainty(NamedTuple):
 
 
 def suits_pyblp(model: ShareModel) -> bool:
-    """Whether the default search has pyblp work out the model, which on a large one is slow."""
+    """Whether the problem is small enough for the default search to have pyblp evaluate it."""
     return ShareProblem.memory_needed(model) <= min(_PYBLP_BYTES, memory_limit() / 2)
 
 
@@ -71,7 +73,7 @@ def require_room_for_native(needed: float) -> None:
 
 
 def reduction_note(model: ShareModel, sample: ShareModel) -> str:
-    """How a problem that does not suit pyblp was solved."""
+    """The note on how a problem that is too large for pyblp was solved."""
     route = "it was reduced to one area at a time: the same moments were matched"
     if sample.choices is not model.choices:
         route = (
@@ -85,9 +87,9 @@ def reduction_note(model: ShareModel, sample: ShareModel) -> str:
 
 
 def integration_error(options: ShareOptions, problem: KernelProblem, point: Evaluation, errors: Errors) -> np.ndarray:
-    """How the weighted errors change when the tastes are integrated at eight times as many nodes.
+    """How the weighted errors change when the random coefficients are integrated at eight times as many nodes.
 
-    A user's own nodes are the distribution of the tastes, and so have no error.
+    A user's own nodes are the distribution of those coefficients, and so have no error.
     """
     if not len(problem.model.random) or options.nodes:
         return np.zeros(len(errors(point)[0]))
@@ -98,6 +100,7 @@ def integration_error(options: ShareOptions, problem: KernelProblem, point: Eval
 
 
 def _effects(model: ShareModel, point: Evaluation, uncertainty: Uncertainty, seed: int) -> cm.FacilityEffects:
+    """The mean utilities as facility fixed effects, with their variances and draws."""
     market = model.choices.market
     known = model.volumes > 0
     slopes = point.delta_slopes[known]
@@ -119,13 +122,14 @@ def _effects(model: ShareModel, point: Evaluation, uncertainty: Uncertainty, see
 
 
 def _estimates(model: ShareModel, theta: np.ndarray, error: np.ndarray) -> pd.DataFrame:
-    """Variances are reported as standard deviations, with the roots of their intervals."""
+    """The table of estimates. Variances are reported as standard deviations, with the roots of their intervals."""
     table = cm.estimate_table([block for block, _ in model.labels], [term for _, term in model.labels], theta, error)
     as_sds = {column: model.with_sds(table[column].to_numpy()) for column in ("estimate", "lower", "upper")}
     return table.assign(std_error=error * model.sd_slopes(theta), **as_sds)
 
 
-def _doubts(model: ShareModel, unit: np.ndarray, best: Minimum, error: np.ndarray) -> list[str]:
+def _warnings(model: ShareModel, unit: np.ndarray, best: Minimum, error: np.ndarray) -> list[str]:
+    """Warnings about convergence, parameters at a bound or weakly identified, and utility rising with distance."""
     theta = best.point.theta
     lower, upper = bounds(model, unit)
     warnings = []
@@ -138,20 +142,20 @@ def _doubts(model: ShareModel, unit: np.ndarray, best: Minimum, error: np.ndarra
             f"At a bound, where a standard error does not apply: {name_parameters(model, edge)}. Read the interval "
             "instead."
         )
-    if (weak := error > 3 * (np.abs(theta) + unit)).any():
+    if (weak := error > _WEAK * (np.abs(theta) + unit)).any():
         warnings.append(
             f"The moments barely identify {name_parameters(model, weak)}. Remove the term, or add data or moments."
         )
-    mean_tastes = np.zeros(len(model.utility.names))
-    mean_tastes[model.random] = model.with_sds(theta)[model.variances] * (model.mass @ model.nodes)
-    mean_tastes[model.means] += theta[: len(model.means)]
-    return [*warnings, *distance_warnings(model.choices, model.utility, mean_tastes)]
+    mean_coefficients = np.zeros(len(model.utility.names))
+    mean_coefficients[model.random] = model.with_sds(theta)[model.variances] * (model.mass @ model.nodes)
+    mean_coefficients[model.means] += theta[: len(model.means)]
+    return [*warnings, *distance_warnings(model.choices, model.utility, mean_coefficients)]
 
 
 def _excess_dispersion(choices: cm.Choices, probability: np.ndarray) -> float:
     """How many times the model's variance the flows have between areas; 1 unless it is clearly more.
 
-    It is given each area's admissions, so that error in the numbers at risk plays no part.
+    It conditions on each area's admissions, so that error in the numbers at risk plays no part.
     """
     admitted = choices.sum_rows(choices.chosen)
     given_admission = probability / choices.spread(np.maximum(choices.sum_rows(probability), 1e-300))
@@ -168,7 +172,7 @@ def _has_flows(choices: cm.Choices) -> bool:
 
 
 def _widened(uncertainty: Uncertainty, theta: np.ndarray, ratio: float) -> Uncertainty:
-    """With the variance of the draws, of θ and of δ, multiplied by a ratio."""
+    """The uncertainty with the variance of the draws, of θ and of δ, multiplied by a ratio."""
     of_delta = None if uncertainty.of_delta is None else ratio * uncertainty.of_delta
     return uncertainty._replace(draws=theta + np.sqrt(ratio) * (uncertainty.draws - theta), of_delta=of_delta)
 
@@ -185,6 +189,7 @@ def share_fit(
         effects = _effects(model, point, spread, options.seed)
         return demand_at(model, point.theta, spread.draws, options.totals).replace(effects=effects)
 
+    # Overdispersion between areas widens the parameter draws, but not the reported standard errors.
     demand = demand_with(uncertainty)
     probability = demand.predict(model.choices, np.zeros(len(known))).probability
     dispersion = _excess_dispersion(model.choices, probability) if _has_flows(model.choices) else 1.0
@@ -195,20 +200,21 @@ def share_fit(
         assert demand.effects is not None
         # The variances weight the second stage, whose estimates must not move.
         demand = demand.replace(effects=demand.effects.replace(variance=effects.variance))
+
     volumes = model.choices.volumes(probability)
     share_error = float(np.abs(volumes[known] / model.volumes[known] - 1).max())
-    inverted = point.inverted and share_error < 1e-6
+    inverted = point.inverted and share_error < _SHARE_TOLERANCE
 
     error = np.sqrt(np.diag(uncertainty.covariance))
-    warnings = _doubts(model, unit, best, error)
+    warnings = _warnings(model, unit, best, error)
     if not inverted:
         warnings.append(f"The share inversion has not converged: a volume is off by {share_error:.2g} of itself.")
     if dispersion > 1:
         warnings.append(
             f"Flows vary {dispersion:.1f} times as much between areas as the model allows. The coefficients' errors "
-            f"take people to choose independently, so they may be too small by a factor of {dispersion**0.5:.1f} or "
-            "more. Intervals in scenarios are widened by that factor. Add terms or random tastes, or compare with a "
-            "logit's clustered errors."
+            f"assume independent choices, so they may be too small by a factor of {dispersion**0.5:.1f} or "
+            "more. Intervals in scenarios are widened by that factor. Add terms or random coefficients, or compare "
+            "with a logit's clustered errors."
         )
     included = options.solver != "pyblp"  # whether the errors include the integration's
     sampling = np.sqrt(np.maximum(error**2 - uncertainty.simulation**2, 1e-300)) if included else error

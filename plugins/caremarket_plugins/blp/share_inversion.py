@@ -1,4 +1,4 @@
-"""What the pyblp adapter computes, from the Demand's own kernel, whose memory does not grow with the nodes.
+"""Share inversion and micro moments by the Demand's own kernel. Unlike pyblp's, its memory does not grow with nodes.
 
 δ solves ln V(δ, θ) = ln observed, and its derivative is -(∂V/∂δ)⁻¹ ∂V/∂θ. This finds starting values, and it carries
 an estimate from a subsample to all the areas.
@@ -17,7 +17,7 @@ from caremarket_plugins.blp.derivatives import Changes, parameter_changes
 from caremarket_plugins.blp.specification import demand_at
 
 _STEP = 1e-6  # of the finite differences that a nested model takes
-_MOST_CHEAP_STEPS = 20
+_MOST_CHEAP_STEPS = 20  # with an old ∂V/∂δ, before a new one is computed
 _THINNED = 0.02  # the most of any facility's volume that the pairs left out of a large problem's ∂V/∂δ may hold
 
 
@@ -46,20 +46,20 @@ class _Inversion:
 
 @dataclass
 class KernelProblem:
-    """A model and its micro moments.
+    """A model and its micro moments, with the interface of the pyblp adapter's `ShareProblem`.
 
     Attributes
     ----------
     unit
-        Each parameter's natural size.
+        Each parameter's natural scale.
     loading
         An approximate derivative of the moments in the volumes, to save work on a large problem. It corrects them for
         what an inversion to `tolerance` leaves. ∂V/∂δ then comes from the likelier pairs alone, since its cost is
         the square of their number and it only corrects good guesses.
     slopes
-        ∂V/∂δ as it was last worked out, or an approximation to start with.
+        ∂V/∂δ as it was last computed, or an approximation to start with.
     tolerance
-        On the log volumes.
+        The tolerance of the inversion, on the log volumes.
     """
 
     model: ShareModel
@@ -76,10 +76,11 @@ class KernelProblem:
         return [period.facilities for period in self.model.by_period()]
 
     def probability(self, theta: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        """Each pair's."""
+        """The choice probability of each pair."""
         return demand_at(self.model, theta).predict(self.model.choices, delta).probability
 
     def _means(self, probability: np.ndarray) -> np.ndarray:
+        """The micro moments under these probabilities."""
         choices = self.model.choices
         patients = choices.spread(choices.weight)
         patients *= probability
@@ -103,7 +104,7 @@ class KernelProblem:
         return self.volume_slopes(point) if self.slopes is None else self.slopes
 
     def _inversion(self, theta: np.ndarray, delta: np.ndarray) -> _Inversion:
-        """Solving the last point again, to a finer tolerance, goes on from its prediction."""
+        """The inversion at these values. The last one is reused, so that a finer tolerance continues from it."""
         last = self._last
         if last is None or not (np.array_equal(theta, last.theta) and np.array_equal(delta, last.delta)):
             last = self._last = _Inversion(self.model, theta, delta)
@@ -131,12 +132,15 @@ class KernelProblem:
         return replace(near, theta=theta, delta=inversion.delta, moments=moments, inverted=inverted)
 
     def _likely_pairs(self, probability: np.ndarray) -> np.ndarray:
+        """The pairs that hold all but a small fraction of each facility's patients."""
         choices = self.model.choices
         mean_patients = self.model.volumes / np.bincount(choices.facility, minlength=choices.n_facilities)
         return probability * choices.spread(choices.weight) > _THINNED * mean_patients[choices.facility]
 
     def _with_known_slopes(self, inversion: _Inversion) -> tuple[np.ndarray, bool]:
-        """∂V/∂δ costs several predictions, so the last one serves, with Anderson's acceleration, while it gains.
+        """Quasi-Newton steps with the last ∂V/∂δ and Anderson acceleration, for as long as they make progress.
+
+        A new ∂V/∂δ would cost several predictions.
 
         Returns the best δ so far, and whether it solves the equations.
         """
@@ -175,6 +179,7 @@ class KernelProblem:
         return replace(point, delta_slopes=of_delta, moment_slopes=of_moments)
 
     def _changes(self, point: Evaluation, delta_slopes: np.ndarray, with_moments: bool) -> Changes:
+        """The derivatives in θ while δ moves by `delta_slopes`: exact without nests, and by differences with them."""
         if not self.model.nests:
             return parameter_changes(self.model, self.moments if with_moments else None, point, delta_slopes)
         volumes = []
@@ -184,7 +189,11 @@ class KernelProblem:
             p = self.probability(point.theta + move, point.delta + delta_slopes @ move)
             volumes.append(self.model.choices.volumes(p))
             means.append(self._means(p) if with_moments else np.empty(0))
-        return Changes(*((np.array(values[1:]) - values[0]).T / steps for values in (volumes, means)))
+
+        def differences(values: list[np.ndarray]) -> np.ndarray:
+            return (np.array(values[1:]) - values[0]).T / steps
+
+        return Changes(differences(volumes), differences(means))
 
     def delta_covariance(self, point: Evaluation, spread_totals: bool) -> np.ndarray:
         """The covariance that the δ take from the sampling of the volumes, at a given θ.

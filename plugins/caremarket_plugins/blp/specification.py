@@ -1,7 +1,7 @@
 """From the options to a ShareModel, and from its parameters to a Demand.
 
-A random taste for a facility's own trait, or for the outside option, has its mean in the facility effects. It is a
-column of the utility whose coefficient stays at zero.
+A random coefficient on a facility characteristic, or on the outside option, has its mean in the facility fixed effects.
+It is a column of the utility whose coefficient stays at zero.
 """
 
 from __future__ import annotations
@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     from caremarket_plugins.blp.estimator import ShareOptions
 
 
-LARGEST_NESTING = 0.95
-_MODERATE_NESTING = 0.3
+LARGEST_NESTING = 0.95  # toward 1, utilities are divided by 1 - ρ and the inversion becomes unstable
+_MODERATE_NESTING = 0.3  # the starting value
+_NEGLIGIBLE_MASS = 1e-7  # quadrature nodes with less probability are not worth their cost
 
 
 class Quadrature(NamedTuple):
-    """The nodes at which the tastes are integrated (nodes × tastes), and their probabilities."""
+    """The integration nodes (nodes × random coefficients), and their probabilities."""
 
     nodes: np.ndarray
     mass: np.ndarray
@@ -41,7 +42,7 @@ def build_model(options: ShareOptions, market: cm.Market, nests: str | None = No
     if (empty := market.is_open & (market.volumes == 0)).any():
         sites = zip(market.facility_ids[empty], market.facility_periods[empty], strict=True)
         named = cm.listing(f"{facility} ({period})" if period else facility for facility, period in sites)
-        warnings.append(f"Zero shares, and so no finite mean utility: {named}. The model sends nobody there.")
+        warnings.append(f"Zero shares, and so no finite mean utility: {named}. The model predicts no patients there.")
         choices = choices.select(~empty[choices.facility])
     if options.totals is not None and "population" in market.areas:
         areas = choices.market.areas
@@ -50,13 +51,13 @@ def build_model(options: ShareOptions, market: cm.Market, nests: str | None = No
             raise cm.InputError(
                 f"The areas {cm.listing(areas['area'][lost].unique())} have a population but no coordinates. Add them."
             )
-    utility, means, random = _utility(options, replace(choices))  # a copy, so that what it remembers goes with it
+    utility, means, random = _utility(options, replace(choices))  # a copy, so that its cache is freed with it
     nodes, mass = _own_nodes(options, len(random)) or quadrature(options.draws, len(random), options.seed)
     return ShareModel(choices, market.volumes, utility, means, random, nodes, mass, nests), warnings
 
 
 class _Terms(NamedTuple):
-    """`means` and `random` are the columns of `utility` that have a mean, and a random taste."""
+    """The `utility`, with its columns that have a mean coefficient (`means`) and a `random` one."""
 
     utility: LeanUtility
     means: np.ndarray
@@ -64,14 +65,18 @@ class _Terms(NamedTuple):
 
 
 def _utility(options: ShareOptions, choices: cm.Choices) -> _Terms:
+    """The terms of utility, with a column added for each random coefficient whose mean is in the fixed effects."""
     market = choices.market
     stated = [term for term in _terms(options.utility, "utility") if term]
     tastes = {name: _one_term(name) for name in options.random if name != "outside"}
-    without_mean = {key: term for term in tastes.values() if (key := frozenset(term)) not in map(frozenset, stated)}
+    stated_keys = {frozenset(term) for term in stated}  # the order of a term's factors does not matter
+    without_mean = {frozenset(term): term for term in tastes.values() if frozenset(term) not in stated_keys}
     for name, term in tastes.items():
         levels = {market.level(variable) for variable in cm.Formula.parse(name).variables()}
         if frozenset(term) in without_mean and levels - {"facility"}:
-            raise cm.InputError(f"random: '{name}' is not a term of utility, so its taste has no mean. Add it there.")
+            raise cm.InputError(
+                f"random: '{name}' is not a term of utility, so its random coefficient has no mean. Add it there."
+            )
     inside = cm.Design.fit([*stated, *without_mean.values()], choices, absorbed=["facility"])
     staying = [term for term in _terms(options.outside, "outside") if term]
     constant = "outside" in options.random
@@ -80,24 +85,29 @@ def _utility(options: ShareOptions, choices: cm.Choices) -> _Terms:
     keys = [frozenset(factor for factor, _ in recipe) for recipe in inside.recipes]
     random: list[int] = []
     for name in options.random:
-        found = [len(keys)] if name == "outside" else [k for k, key in enumerate(keys) if key == set(tastes[name])]
-        random += [k for k in found if k not in random]
+        if name == "outside":
+            columns = [len(keys)]  # the outside option's constant comes first after the inside terms
+        else:
+            factors = set(tastes[name])
+            columns = [k for k, key in enumerate(keys) if key == factors]
+        random += [k for k in columns if k not in random]
     means = [k for k, key in enumerate(keys) if key not in without_mean]
     means += range(len(keys) + constant, len(keys) + len(outside.names))
     return _Terms(LeanUtility(inside=inside, outside=outside), np.array(means, dtype=int), np.array(random, dtype=int))
 
 
 def _own_nodes(options: ShareOptions, tastes: int) -> Quadrature | None:
+    """The user's own integration nodes, checked; None if there are none."""
     if not options.nodes:
         return None
     nodes = np.array(options.nodes, dtype=float)
     if nodes.shape[1] != tastes:
         raise cm.InputError(
-            f"nodes has {nodes.shape[1]} value(s) in a row, for {tastes} random taste(s). Give one for each, in the "
-            "order of random; a category has a taste for each of its columns."
+            f"nodes has {nodes.shape[1]} value(s) in a row, for {tastes} random coefficient(s). Give one for each, in "
+            "the order of random; a categorical term has one for each of its columns."
         )
     if not np.ptp(nodes, axis=0).all():
-        raise cm.InputError("nodes: a taste has the same value at every node, so it is not random. Let it vary.")
+        raise cm.InputError("nodes: a coefficient has the same value at every node, so it is not random. Let it vary.")
     mass = np.array(options.node_weights or np.ones(len(nodes)))
     return Quadrature(nodes, mass / mass.sum())
 
@@ -117,7 +127,7 @@ def _one_term(text: str) -> tuple[str, ...]:
 
 
 def quadrature(draws: int, tastes: int, seed: int) -> Quadrature:
-    """Gauss-Hermite for one or two tastes, and scrambled Sobol points for more."""
+    """Gauss-Hermite nodes for one or two random coefficients, and scrambled Sobol points for more."""
     if tastes > 2:
         return Quadrature(normal_nodes(draws, tastes, seed), np.full(draws, 1 / draws))
     if tastes == 0:
@@ -125,7 +135,7 @@ def quadrature(draws: int, tastes: int, seed: int) -> Quadrature:
     points, weights = np.polynomial.hermite_e.hermegauss(min(max(int(draws ** (1 / tastes)), 3), 256))
     nodes = np.array(list(itertools.product(points, repeat=tastes)))
     mass = np.prod(list(itertools.product(weights / weights.sum(), repeat=tastes)), axis=1)
-    kept = mass > 1e-7
+    kept = mass > _NEGLIGIBLE_MASS
     return Quadrature(nodes[kept], mass[kept] / mass[kept].sum())
 
 
@@ -152,7 +162,7 @@ def _parameters(model: ShareModel, means: np.ndarray, variances: np.ndarray) -> 
 
 
 def starting_point(model: ShareModel, unit: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """θ with these coefficients, and moderate tastes and nesting."""
+    """Starting values of θ: these coefficients, with moderate variances and nesting."""
     coefficients = np.zeros(len(model.utility.names))
     coefficients[model.means] = means
     variances = np.maximum((0.25 * coefficients[model.random]) ** 2, 0.5 * unit[model.variances])
@@ -160,7 +170,7 @@ def starting_point(model: ShareModel, unit: np.ndarray, means: np.ndarray) -> np
 
 
 def units(model: ShareModel) -> np.ndarray:
-    """For each parameter, a change that moves utilities by about 1."""
+    """The natural scale of each parameter: a change that moves utilities by about 1."""
     matrix = model.utility.matrix(model.choices)
     spread = np.array([column.std() if np.ptp(column) else 1.0 for column in matrix.T])
     return _parameters(model, 1 / spread[model.means], spread[model.random] ** -2.0)
@@ -188,7 +198,7 @@ def first_guess(model: ShareModel, theta: np.ndarray, delta: np.ndarray | None =
 def demand_at(
     model: ShareModel, theta: np.ndarray, draws: np.ndarray | None = None, totals: Totals = None
 ) -> ShareDemand | NestedShareDemand:
-    """The Demand without its facility effects. `draws` are of θ, in rows."""
+    """The Demand without its facility fixed effects. `draws` are of θ, in rows."""
     stacked = theta[None] if draws is None else np.vstack([theta, draws])
     coefficients = np.zeros((len(stacked), len(model.utility.names)))
     coefficients[:, model.means] = stacked[:, : len(model.means)]

@@ -1,8 +1,9 @@
-"""A subsample of the areas that stands in for all of them.
+"""A stratified, raked subsample of the areas, on which a large problem is first solved.
 
-A random subsample misstates who lives near each facility, and biases the tastes badly. This one is drawn in strata,
-one for each nearest facility and period, and raked: its weights w_i exp(λ't_i) reproduce each stratum's population,
-and the means, squares and products t of the areas' traits and of their distance to the nearest facility.
+A random subsample misstates who lives near each facility, and biases the random coefficients badly. This one is drawn
+in strata, one for each nearest facility and period, and raked: its weights w_i exp(λ't_i) reproduce each stratum's
+population, and the means, squares and products t of the areas' characteristics and of their distance to the nearest
+facility.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ import caremarket as cm
 from caremarket.numerics import maximise_newton
 from caremarket_adapters.pyblp import ShareModel
 
-ROWS = 3000
-_PER_FACILITY = 6
+ROWS = 3000  # the smallest subsample
+_PER_FACILITY = 6  # rows for each facility and period, so that every mean utility rests on several
+_HEADROOM = 1.05  # a facility needs more people in its catchment than admissions, or its inversion has no solution
 
 
 def nearest(choices: cm.Choices) -> tuple[np.ndarray, np.ndarray]:
@@ -43,17 +45,18 @@ def subsample(model: ShareModel, variables: Iterable[str]) -> ShareModel:
         return model
     facility, least = nearest(choices)
     strata = pd.factorize(pd.factorize(model.row_periods)[0] * (choices.n_facilities + 1) + facility)[0]
-    traits = [np.log1p(least)]
+    covariates = [np.log1p(least)]
     for name in sorted(market.expand(variables)):
         if market.table_of(name) in ("areas", "patients"):
             column = choices.by_row.evaluate(f"`{name}`")
             if not column.is_text:
-                traits.append(np.nan_to_num(column.values))
-    t = np.array([(x - x.mean()) / x.std() for x in traits if np.ptp(x)]).reshape(-1, choices.n_rows)
+                covariates.append(np.nan_to_num(column.values))
+    # The raking targets: the standardised covariates, with their squares and products.
+    t = np.array([(x - x.mean()) / x.std() for x in covariates if np.ptp(x)]).reshape(-1, choices.n_rows)
     t = np.vstack([t, *(t[a] * t[a:] for a in range(len(t)))])
 
     # Systematic draws in proportion to size, in an order that only the rows' contents decide.
-    order = np.lexsort([choices.weight, *traits[::-1], strata])
+    order = np.lexsort([choices.weight, *covariates[::-1], strata])
     hits = np.zeros(choices.n_rows)
     people = np.bincount(strata, choices.weight)
     for members, size in zip(np.split(order, np.cumsum(np.bincount(strata))[:-1]), people, strict=True):
@@ -68,13 +71,16 @@ def subsample(model: ShareModel, variables: Iterable[str]) -> ShareModel:
     weight = np.zeros(part.n_rows)
     weight[part.members[kept]] = hits[choices.members[kept]]
     part = replace(part.select(model.volumes[part.facility] > 0), weight=weight)
-    if (part.volumes(np.ones(part.size)) < 1.05 * model.volumes).any():
+    if (part.volumes(np.ones(part.size)) < _HEADROOM * model.volumes).any():
         return model  # the subsample could not fill some facility
     return replace(model, choices=part)
 
 
 def _raked(weight: np.ndarray, strata: np.ndarray, people: np.ndarray, t: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Maximises the dual of the entropy, with a slight ridge for targets that repeat each other or are out of reach."""
+    """The raked weights, which reproduce each stratum's `people` and the `target` totals of t.
+
+    They maximise the dual of the entropy, with a slight ridge for targets that are collinear or unattainable.
+    """
     ridge = 1e-4 * people.sum()
 
     def tilted(tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,4 +96,7 @@ def _raked(weight: np.ndarray, strata: np.ndarray, people: np.ndarray, t: np.nda
         sums = np.array([np.bincount(strata, w * x) for x in t])
         return target - t @ w - ridge * tilt, (t * w) @ t.T - (sums / people) @ sums.T + ridge * np.eye(len(t))
 
-    return tilted(maximise_newton(value, derivatives, np.zeros(len(t)), 1e-6).x)[0] if len(t) else weight
+    if not len(t):
+        return weight
+    best = maximise_newton(value, derivatives, np.zeros(len(t)), 1e-6)
+    return tilted(best.x)[0]

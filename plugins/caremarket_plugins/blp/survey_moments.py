@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class _Survey(NamedTuple):
-    """Who was asked."""
+    """The population that a survey sampled."""
 
     among: str | None
     periods: tuple[str, ...]
@@ -28,7 +28,7 @@ class _Survey(NamedTuple):
 
 
 class _Base(NamedTuple):
-    """Each moment's values, and then each survey's indicator: for the pairs, and for each row's outside option."""
+    """The base variables: each moment's values, then each survey's indicator, for the pairs and the outside option."""
 
     inside: np.ndarray
     outside: np.ndarray
@@ -43,12 +43,15 @@ def _survey(moment: MicroMoment) -> _Survey:
 
 
 def _name(moment: MicroMoment) -> str:
+    """A moment's name in messages and tables."""
     among = f" among {moment.among}" if moment.among else ""
     periods = f" in {', '.join(moment.periods)}" if moment.periods else ""
     return f"{moment.mean}{among}{periods}{_WHO[moment.sample]}"
 
 
 def _check_levels(moment: MicroMoment, market: cm.Market) -> None:
+    """Raise an InputError if a moment adds nothing to the shares, or is undefined for part of its sample."""
+
     def levels(expression: str | None) -> set[str]:
         return {market.level(name) for name in cm.Formula.parse(f"I({expression or 0})").variables()}
 

@@ -1,7 +1,7 @@
-"""The two-sample model's first stage (Dardanoni, Laudicella and Li Donni 2019).
+"""Fitting `two_sample` (Dardanoni, Laudicella and Li Donni 2019).
 
-The admissions are one sample and the people at risk the other. For any tastes θ, the mean utilities δ make the people
-at risk reproduce each facility's volume. θ then minimises
+The admissions are one sample and the people at risk the other. For any parameters θ, the mean utilities δ make the
+people at risk reproduce each facility's volume. θ then minimises
 
     (m(θ) - observed)' S⁻¹ (m(θ) - observed)
 
@@ -39,11 +39,14 @@ if TYPE_CHECKING:
     from caremarket_plugins.blp.estimator import TwoSample
 
 
-_REMEDY = "Remove the term or its random taste, or use areas that differ more in their traits and their access."
+# The misfit merits a warning if it is both significant and large; in a big sample any model's is significant.
+_REJECTION_LEVEL = 0.001
+_LARGE_MISFIT = 2  # the J statistic over its degrees of freedom
+_REMEDY = "Remove the term or its random coefficient, or use areas that differ more in characteristics and access."
 
 
 class MomentChoice(NamedTuple):
-    """Which of the automatic moments are `kept`, and the logit behind them, which a model without tastes lacks."""
+    """The automatic moments that are `kept`, and the plain `logit` behind them (None without random coefficients)."""
 
     logit: PlainLogit | None
     kept: list[int]
@@ -73,6 +76,7 @@ def fit_two_sample(options: TwoSample, market: cm.Market) -> cm.Fit:
 
 
 def _native(options: TwoSample, market: cm.Market, state: _State) -> Any:
+    """pyblp's ProblemResults for the first stage."""
     results.require_room_for_native(state.memory)
     model, _ = build_model(options, market)
     problem = ShareProblem(model, state.choice.moments(model))
@@ -82,7 +86,7 @@ def _native(options: TwoSample, market: cm.Market, state: _State) -> Any:
 def choose_moments(
     model: ShareModel, sample: ShareModel, search: Search, spread: bool
 ) -> tuple[MomentChoice, Evaluation]:
-    """Fit a plain logit to the terms' means. It gives the areas' access, and the starting values."""
+    """Choose the moments and the starting values. A plain logit, fitted to the terms' means, measures access."""
     plain = without_tastes(sample)
     count = len(model.means)
     moments = automatic_moments(model)
@@ -90,7 +94,7 @@ def choose_moments(
     problem = KernelProblem(plain, moments, first.unit)
     point = evaluate(problem, first_guess(plain, np.zeros(count)))
     sampling = moment_covariance(problem, point, spread)
-    absorbed = "is collinear with the facility effects (a facility's own trait belongs in mean_utility)"
+    absorbed = "is collinear with the facility fixed effects (a facility's own characteristic belongs in mean_utility)"
     check_rank(sampling.covariance, moments.names, 100 * sampling.unmatched + 1e-15 / first.unit**2, absorbed)
     match = Match(moments.means(model.choices, model.choices.chosen), np.linalg.cholesky(sampling.covariance))
     point = first.minimise(problem, match, point, 1e-4).point
@@ -130,7 +134,7 @@ class _Estimation:
         self.search.require_identified(model, self.match(self.start)[1], _REMEDY)
 
     def _reweight(self, point: Evaluation) -> None:
-        """Take the efficient weights at a point of the subsample."""
+        """Estimate the efficient weights at a point of the subsample."""
         covariance, _, self.loading = moment_covariance(self.part, point, self.spread)
         try:
             self.match = Match(self.observed, np.linalg.cholesky(covariance))
@@ -143,13 +147,13 @@ class _Estimation:
     def descend(
         self, problem: Problem, match: Match, point: Evaluation, tolerance: float, reuse: float = 0.0
     ) -> Minimum:
-        """Search on from a point, and count the steps."""
+        """Continue the search from a point, and count its steps."""
         best = self.search.minimise(problem, match, point, tolerance, reuse)
         self.steps += best.iterations
         return best
 
     def minimise(self) -> Minimum:
-        """By the kernel alone. The weights are taken anew after each rough estimate."""
+        """Minimise the objective by the plugin's own kernel, updating the weights after each rough estimate."""
         is_whole = self.part.model is self.model
         point = self.descend(self.part, self.match, self.start, 10.0, reuse=0.0 if is_whole else 0.1).point
         self._reweight(point)
@@ -157,6 +161,8 @@ class _Estimation:
             point = self.descend(self.part, self.match, point, 0.1).point
             self._reweight(point)
             return self.descend(self.part, self.match, point, 1e-6)
+
+        # A pass over all the areas is costly, so the inversion's tolerance tightens only as the estimate settles.
         self.whole = replace(self.part, model=self.model, loading=self.loading, tolerance=2e-2)
         point, guess = self._corrected(point)
         self._reweight(point)
@@ -167,7 +173,7 @@ class _Estimation:
         return best._replace(point=self.whole.solve(best.point.theta, best.point))
 
     def _corrected(self, point: Evaluation) -> tuple[Evaluation, Evaluation]:
-        """Search on the subsample, less its error as measured on all the areas at the last estimate.
+        """Search on the subsample, correcting its moments by their error on all the areas at the last estimate.
 
         Returns the subsample's point, and a guess at that of all the areas.
         """
@@ -185,7 +191,10 @@ class _Estimation:
 
 @on_one_blas_thread
 def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
-    """Its `native` is only the `_State`. A shared first stage that held the market would never be freed."""
+    """Estimate θ and the mean utilities.
+
+    The Fit's `native` is only the `_State`, so that a shared first stage holds no reference to its market.
+    """
     model, warnings = build_model(options, market)
     if not len(model.means):
         raise cm.InputError("utility has no term that differs between patients. Add one, such as distance.")
@@ -217,6 +226,8 @@ def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
         notes.append(f"The first stage's standard errors come from {options.bootstrap} bootstrap replications.")
         if failed:
             warnings.append(f"{failed} bootstrap replications did not converge, so the errors may be too small.")
+
+    # Add the simulation error, unless pyblp gives the covariance.
     of_delta = estimation.whole.delta_covariance(point, estimation.spread)
     shift = results.integration_error(options, estimation.part, point, match)
     simulation = response @ shift
@@ -232,11 +243,11 @@ def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
     value = float(errors @ errors)
     diagnostics = {"moments": len(errors), "objective": value, "pyblp_objective": value}
     diagnostics["subsample_rows"] = estimation.part.model.choices.n_rows
-    if spare := len(errors) - count:
+    if spare := len(errors) - count:  # Hansen's J test of the overidentifying moments
         left = errors + shift - slopes @ (response @ (errors + shift))  # at the minimum under finer integration
         statistic = float(left @ left)
         p = diagnostics["moments_p"] = float(special.chdtrc(spare, statistic))
-        if p < 0.001 and statistic > 2 * spare:
+        if p < _REJECTION_LEVEL and statistic > _LARGE_MISFIT * spare:
             warnings.append(
                 f"The model misses its micro moments by more than chance allows (J = {statistic:,.0f} on {spare} "
                 "degrees of freedom), so the standard errors are too small. The table micro_moments shows where."

@@ -1,8 +1,10 @@
-"""Demand from cells: a patient's probabilities are their cell's shares, and those of a closed facility go to the rest
-in proportion. That is a logit whose utilities are the log shares.
+"""The Demand of the cell estimator.
 
-Surplus is then ln n, with n the cell's patients at the options that are left. For a Poisson count that is too low by
-about 1 / 2n, so WTP is too high. The digamma function ψ(n + 1) has almost no bias.
+A patient's choice probabilities are their cell's shares, and a closed facility's share goes to the others in
+proportion. That is a logit whose utilities are the log shares.
+
+Consumer surplus is then ln n, with n the cell's patients at the remaining alternatives. For a Poisson count that is too
+low by about 1 / 2n, so WTP is too high. The digamma function ψ(n + 1) has almost no bias.
 """
 
 from __future__ import annotations
@@ -18,9 +20,10 @@ import caremarket as cm
 from caremarket.choice import logit
 from caremarket.numerics import DRAWS, Memo
 
-FEW = 5  # patients; a diversion that rests on fewer is in doubt
-_WORTH_A_WARNING = 0.1  # of the patients who are displaced
-_LARGE_BIAS = 0.05  # of WTP
+FEW = 5  # a diversion that rests on fewer patients is unreliable
+_WORTH_A_WARNING = 0.1  # the fraction of displaced patients in such cells that merits a warning
+_LARGE_BIAS = 0.05  # the relative bias in WTP that merits a warning
+_NO_OUTSIDE_COUNT = -300.0  # stands for ln 0: such a cell takes the outside option only when it has nothing else
 
 
 def group_keys(choices: cm.Choices, layer: tuple[str, ...]) -> np.ndarray:
@@ -32,16 +35,18 @@ def group_keys(choices: cm.Choices, layer: tuple[str, ...]) -> np.ndarray:
 
 
 class _Link(NamedTuple):
+    """How the rows and pairs of some Choices map to the fitted cells and entries."""
+
     cell: np.ndarray
-    """Each row's."""
+    """The cell of each row."""
     column: np.ndarray
-    """Each pair's; one past the last for a facility that was not fitted."""
+    """The facility's column for each pair; one past the last for a facility that was not fitted."""
     pairs: np.ndarray
-    """Each pair's entry; -1 where the cell had nobody there."""
+    """The entry of each pair; -1 where the cell had no patients there."""
     stayed: np.ndarray
-    """The same for each row's outside option."""
+    """The entry of each row's outside option, or -1."""
     keys: tuple[np.ndarray, ...]
-    """Held so that their id, under which the link is kept, stays theirs."""
+    """The Demand's keys. The link is cached under their id, which this reference keeps from being reused."""
 
 
 _LINKS: Memo[_Link] = Memo()
@@ -49,7 +54,9 @@ _ALTERNATIVES: Memo[np.ndarray] = Memo()
 
 
 class CellDemand(cm.Demand):
-    """Entry e is `count[e]` patients of cell `cell[e]` at `facilities[column[e]]`, or outside if that column is -1.
+    """Choice probabilities that equal the observed shares within cells.
+
+    Entry e is `count[e]` patients of cell `cell[e]` at `facilities[column[e]]`, or outside if that column is -1.
 
     `keys` holds each layer's cells, which are numbered through the layers. `drawn` is the index of a parameter draw,
     in which `count` is resampled and `observed` keeps the data's.
@@ -78,7 +85,9 @@ class CellDemand(cm.Demand):
         return frozenset()
 
     def choices(self, market: cm.Market) -> cm.Choices:
-        return super().choices(market.with_choice_set(cm.ChoiceSet()) if self.unrestricted else market)
+        if self.unrestricted:
+            market = market.with_choice_set(cm.ChoiceSet())
+        return super().choices(market)
 
     def check(self, before: cm.Market, after: cm.Market) -> None:
         if after.is_new.any():
@@ -88,6 +97,7 @@ class CellDemand(cm.Demand):
 
     @property
     def _data(self) -> np.ndarray:
+        """The observed counts, even in a parameter draw."""
         return self.count if self.observed is None else self.observed
 
     def _link(self, choices: cm.Choices) -> _Link:
@@ -110,11 +120,11 @@ class CellDemand(cm.Demand):
         return _LINKS.get(choices, find, id(self.keys))
 
     def _sizes(self, choices: cm.Choices) -> np.ndarray:
-        """For each row, the patients of its cell."""
+        """The number of patients in each row's cell."""
         return np.bincount(self.cell, self._data)[self._link(choices).cell]
 
     def _left(self, choices: cm.Choices, available: np.ndarray) -> np.ndarray:
-        """For each row, its cell's patients at the outside option or at the facilities in a mask."""
+        """The patients of each row's cell who chose an `available` facility or the outside option."""
         link = self._link(choices)
         count = np.append(self._data, 0.0)
         return choices.sum_rows(count[link.pairs] * available[choices.facility]) + count[link.stayed]
@@ -124,11 +134,11 @@ class CellDemand(cm.Demand):
         return sizes if self.drawn is None else (sizes + 1) / 2  # resampling adds the same variance again
 
     def _choose(self, choices: cm.Choices, log_count: np.ndarray, shift: np.ndarray) -> cm.Prediction:
-        """From the log of each pair's count."""
+        """The prediction from the log of each pair's count."""
         stayed = self._link(choices).stayed
         utility = log_count + shift[choices.facility]
-        if self.outside:  # a cell in which nobody stayed out does so only when it has nothing else
-            utility -= choices.spread(np.append(np.log(self.count), -300.0)[stayed])
+        if self.outside:
+            utility -= choices.spread(np.append(np.log(self.count), _NO_OUTSIDE_COUNT)[stayed])
         probability, surplus, _ = logit(choices, utility)
         if self.outside:
             surplus[(stayed < 0) & (surplus == 0)] = -np.inf
@@ -156,7 +166,7 @@ class CellDemand(cm.Demand):
     def _one_more_patient(
         self, choices: cm.Choices, thin: np.ndarray, available: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """In each row that has few left, a patient whom the sample might have held: their pair, and their weight.
+        """One pseudo-observation for each `thin` row: the pair that it chooses, and its weight.
 
         A bootstrap never sends anyone where nobody went. Adding one patient in half of the draws, as a mid-p interval
         does, allows for that. The patient goes where those of similar cells go.
@@ -168,7 +178,7 @@ class CellDemand(cm.Demand):
         key = id(self.keys), available.tobytes()
         appeal = _ALTERNATIVES.get(choices, lambda: self._alternatives(cell, column), key)
         random = np.random.default_rng([self.seed, self.drawn or 0, 1])
-        # Gumbel's trick, with one shock for each cell and facility, so that a cell's rows agree.
+        # The Gumbel-max trick, with one shock for each cell and facility, so that a cell's rows agree.
         options, option = np.unique(cell * (len(self.facilities) + 1) + column, return_inverse=True)
         draw = np.log(appeal) + random.gumbel(size=len(options))[option]
         best_first = pairs[np.argsort(-draw, kind="stable")]
@@ -176,8 +186,11 @@ class CellDemand(cm.Demand):
         return best_first[best], random.exponential(size=int(self.cell.max()) + 1)[link.cell[rows]]
 
     def _alternatives(self, cell: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """For these pairs of a cell and a facility: that facility's share in the other cells, each weighted by how
-        much it uses the same facilities as this one."""
+        """The attractiveness of a facility to a cell, for these pairs of them.
+
+        It is the facility's share in the other cells, each weighted by how much it uses the same facilities as this
+        one.
+        """
         if not len(cell):
             return np.empty(0)
         inside = self.column >= 0
@@ -204,23 +217,27 @@ class CellDemand(cm.Demand):
             yield from self._biased_wtp(before, merged)
 
     def _thin_evidence(self, choices: cm.Choices, removed: np.ndarray, name: str) -> Iterator[str]:
+        """A warning if the diversion from the `removed` facilities rests on few patients."""
         left = self._left(choices, ~removed)
-        displaced = choices.weight * (self._left(choices, np.ones(len(removed), bool)) - left) / self._sizes(choices)
-        doubtful = displaced[left < FEW].sum()
-        if doubtful > _WORTH_A_WARNING * displaced.sum():
+        everyone = self._left(choices, np.ones(len(removed), bool))
+        displaced = choices.weight * (everyone - left) / self._sizes(choices)
+        in_thin_cells = displaced[left < FEW].sum()
+        if in_thin_cells > _WORTH_A_WARNING * displaced.sum():
             yield (
-                f"Diversion from {name} rests on few patients: {cm.patient_count(doubtful)} of those displaced are in "
-                f"cells where fewer than {FEW} chose anything else. The intervals are widened for that. Raise "
+                f"Diversion from {name} rests on few patients: {cm.patient_count(in_thin_cells)} of those displaced "
+                f"are in cells where fewer than {FEW} chose anything else. The intervals are widened for that. Raise "
                 "min_size, or use habit."
             )
 
     def _biased_wtp(self, choices: cm.Choices, merged: np.ndarray) -> Iterator[str]:
+        """A warning if small cells bias the merged system's WTP materially."""
         left = self._left(choices, ~merged)
         finite = left > 0
-        counts = np.array([self._sizes(choices)[finite], left[finite]])
-        plain, corrected = (
-            (logs[0] - logs[1]) @ choices.weight[finite] for logs in (np.log(counts), special.digamma(counts + 1))
-        )
+        sizes = self._sizes(choices)[finite]
+        remaining = left[finite]
+        weight = choices.weight[finite]
+        plain = (np.log(sizes) - np.log(remaining)) @ weight
+        corrected = (special.digamma(sizes + 1) - special.digamma(remaining + 1)) @ weight
         if plain - corrected > _LARGE_BIAS * corrected:
             yield (
                 f"Small cells raise the merged system's WTP by about {plain / corrected - 1:.0%}. Set "

@@ -1,4 +1,4 @@
-"""Forming the cells. Groups of the finest layer that reach `min_size` become cells, and only the rest go on."""
+"""Fitting `cells`. Groups of the finest layer that reach `min_size` become cells, and the rest pass to the next."""
 
 from __future__ import annotations
 
@@ -15,36 +15,31 @@ if TYPE_CHECKING:
 
 
 class _Grouping(NamedTuple):
+    """The `cell` of each row, and for each layer the `keys` of its cells and its patients (`sizes`)."""
+
     cell: np.ndarray
-    """Each row's."""
     keys: list[np.ndarray]
-    """Each layer's cells."""
     sizes: list[float]
-    """Each layer's patients."""
 
 
 def _group(choices: cm.Choices, layers: tuple[tuple[str, ...], ...], min_size: float) -> _Grouping:
-    """The last layer takes whoever is left."""
+    """Assign each row to a cell, layer by layer. The last layer takes all the rows that remain."""
     found = _Grouping(np.full(choices.n_rows, -1), [], [])
     for depth, layer in enumerate(layers, 1):
         waiting = np.flatnonzero(found.cell < 0)
         codes, groups = pd.factorize(group_keys(choices, layer)[waiting], sort=True)
         large = (np.bincount(codes, choices.weight[waiting]) >= min_size - 1e-9) | (depth == len(layers))
         placed = large[codes]
-        found.cell[waiting[placed]] = sum(map(len, found.keys)) + (np.cumsum(large) - 1)[codes[placed]]
+        earlier_cells = sum(map(len, found.keys))
+        cell_of_group = earlier_cells + np.cumsum(large) - 1
+        found.cell[waiting[placed]] = cell_of_group[codes[placed]]
         found.keys.append(np.asarray(groups, dtype=object)[large])
         found.sizes.append(float(choices.weight[waiting[placed]].sum()))
     return found
 
 
-def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
-    choices = market.choices(options.variables(), outside=options.outside)
-    layers = (*options.layers, ())
-    cell, keys, sizes = _group(choices, layers, options.min_size)
-    if sizes[-1] == sum(sizes):
-        raise cm.InputError(f"No group reaches min_size = {options.min_size:g}. Lower it, or add a coarser layer.")
-
-    column, facilities = pd.factorize(market.facility_ids, sort=True)
+def _entries(choices: cm.Choices, cell: np.ndarray, column: np.ndarray) -> pd.DataFrame:
+    """The patients of each cell at each facility's `column`, where -1 is the outside option."""
     taken = np.flatnonzero(choices.chosen)
     stayed = np.flatnonzero(choices.outside)
     entries = pd.DataFrame(
@@ -54,7 +49,19 @@ def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
             "count": np.concatenate([choices.chosen[taken], choices.outside[stayed]]),
         }
     )
-    entries = entries.groupby(["cell", "column"], as_index=False).sum()
+    return entries.groupby(["cell", "column"], as_index=False).sum()
+
+
+def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
+    """Fit `cells` to one segment."""
+    choices = market.choices(options.variables(), outside=options.outside)
+    layers = (*options.layers, ())
+    cell, keys, sizes = _group(choices, layers, options.min_size)
+    if sizes[-1] == sum(sizes):
+        raise cm.InputError(f"No group reaches min_size = {options.min_size:g}. Lower it, or add a coarser layer.")
+
+    column, facilities = pd.factorize(market.facility_ids, sort=True)
+    entries = _entries(choices, cell, column)
     total = entries.groupby("cell")["count"].transform("sum")
 
     # A cell's shares hold for all its patients, so choice sets are lifted if they would cut any of them off.
@@ -66,12 +73,12 @@ def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
     warnings = []
     if sizes[-1]:
         warnings.append(
-            f"{cm.patient_count(sizes[-1])} patients reached no cell of {options.min_size:g}, and are pooled in one. "
-            "Add a coarser layer."
+            f"{cm.patient_count(sizes[-1])} patients are in no group that reaches min_size = {options.min_size:g}, "
+            "and are pooled in one cell. Add a coarser layer."
         )
     notes = []
     if unrestricted:
-        notes.append("Cells span choice sets, so their shares apply beyond a patient's reach.")
+        notes.append("Cells span choice sets, so their shares apply beyond a patient's own choice set.")
     correct_bias = options.correct_bias
     if correct_bias is None:
         # With C cells of n patients in a period, WTP's bias grows like C, and its standard error like √(C n).
@@ -79,7 +86,7 @@ def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
         correct_bias = cells / len(market.periods) > 2 * sum(sizes) / cells
         if correct_bias:
             notes.append(
-                "Cells are many and small, so WTP is corrected for their bias. correct_bias = false undoes it."
+                "Cells are many and small, so WTP is corrected for their bias. Set correct_bias = false to undo that."
             )
     names = [" × ".join(layer) or "(pooled)" for layer in layers]
     return cm.Fit(
@@ -97,7 +104,9 @@ def fit_cells(options: Cells, market: cm.Market) -> cm.Fit:
             layers=layers,
             keys=tuple(keys),
             facilities=np.asarray(facilities, dtype=object),
-            **{name: entries[name].to_numpy() for name in entries},
+            cell=entries["cell"].to_numpy(),
+            column=entries["column"].to_numpy(),
+            count=entries["count"].to_numpy(),
             unrestricted=unrestricted,
             outside=options.outside,
             seed=options.seed,

@@ -1,4 +1,4 @@
-"""Choices at the share equilibrium.
+"""The Demand of `congestion`: choices at the equilibrium of market shares.
 
 With N patients, the shares solve Y = offset + V(Y) / N, where the offset is what other payers add. Newton's method
 finds them. With A = ∂V/∂u and B = ∂V/∂Y at fixed shares, any derivative through the equilibrium is (I - B/N)⁻¹ A.
@@ -27,7 +27,7 @@ def patients_in_period(choices: cm.Choices) -> np.ndarray:
 
 
 class ShareEquilibrium(NamedTuple):
-    """`utility` is each pair's at the `shares`, and `slope` is its derivative in its facility's share."""
+    """The equilibrium `shares`, with each pair's `utility` there and its `slope` in the facility's share."""
 
     choices: cm.Choices
     utility: np.ndarray
@@ -37,7 +37,7 @@ class ShareEquilibrium(NamedTuple):
 
 
 class _Tangent(NamedTuple):
-    """The choices at the shares `about`, and at shares that are higher by `step`."""
+    """A linearisation of utility: the choices at the shares `about`, and at shares that are higher by `step`."""
 
     about: np.ndarray
     step: np.ndarray
@@ -47,13 +47,27 @@ class _Tangent(NamedTuple):
 
 _CROWDING: Memo[np.ndarray] = Memo()
 _TANGENTS: Memo[_Tangent] = Memo()
-_MOST_TURNS = 60
+_MOST_LINEARISATIONS = 60
+_SETTLED = 1e-7  # the relative change in shares at which a further linearisation gains nothing
 
 
 class CongestedDemand(cm.Demand):
-    """`effects` are net of congestion, which is `crowding` times `coefficients`; `logit` has the first step's terms.
+    """A logit or a mixed logit in which each facility's market share enters its utility.
 
-    `observed` and `offset` follow the effects. `linear` says that utility is linear in the share.
+    Parameters
+    ----------
+    effects
+        The facility fixed effects, net of congestion.
+    logit
+        The first step's terms and coefficients.
+    crowding, coefficients, draws
+        The second step's terms in the share, their coefficients, and parameter draws of those.
+    observed, offset
+        For each fixed effect, the observed share, and the part of it that other payers add.
+    linear
+        Whether utility is linear in the share.
+    reads
+        The variables that the model reads, apart from the share.
     """
 
     logit: LogitDemand
@@ -72,12 +86,13 @@ class CongestedDemand(cm.Demand):
         return (super().responds_to(market) | self.crowding.variables()) & (self.reads | {"distance"})
 
     def _by_facility(self, market: cm.Market, values: np.ndarray, other: float) -> np.ndarray:
+        """Map values for each fixed effect to the market's facilities. One without a fixed effect gets `other`."""
         assert self.effects is not None
         index = self.effects.index(market)
         return np.append(values, other)[np.where(index < len(values), index, -1)]
 
     def utilities(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
-        """Each pair's utility, at the shares that the choices' market holds."""
+        """The utility of each pair, at the shares that the choices' market holds."""
         assert self.effects is not None
         market = choices.market
         key = (self.crowding.names, *self.crowding.state.values())
@@ -92,24 +107,25 @@ class CongestedDemand(cm.Demand):
         return _Tangent(shares, step, here, higher)
 
     def solve(self, choices: cm.Choices, shift: np.ndarray) -> ShareEquilibrium:
-        """Solve with utility linear in the share. If it is not, do so again about each solution."""
+        """The equilibrium. Utility that is not linear in the share is linearised again about each solution."""
         observed = self._by_facility(choices.market, self.observed, self.observed.mean())
         tangent = _TANGENTS.get(choices, lambda: self._tangent(choices, observed), (observed.tobytes(), self.linear))
         live = choices.offered & np.isfinite(shift)
         steps = 0
-        for _ in range(_MOST_TURNS):
+        for _ in range(_MOST_LINEARISATIONS):
             found = self._solve_linear(tangent, shift)
             shares = tangent.about
             moved = float(np.abs(np.where(live, found.shares / shares - 1, 0)).max())
             steps += found.solution.iterations
-            if self.linear or moved < 1e-7 or not found.solution.converged:
+            if self.linear or moved < _SETTLED or not found.solution.converged:
                 return found._replace(solution=replace(found.solution, iterations=steps))
             # A tangent to log(share) can point below zero.
             tangent = self._tangent(choices, np.where(live, np.maximum(found.shares, shares / 5), shares))
-        reason = f"the shares still moved after {_MOST_TURNS} linear approximations"
+        reason = f"the shares still moved after {_MOST_LINEARISATIONS} linear approximations"
         return found._replace(solution=Solution(tangent.about, False, moved, steps, reason=reason))
 
     def _solve_linear(self, tangent: _Tangent, shift: np.ndarray) -> ShareEquilibrium:
+        """The equilibrium with utility linear in the share, by Newton's method."""
         about, step, here, higher = tangent
         base = self.utilities(here, shift)
         with np.errstate(invalid="ignore"):
@@ -137,7 +153,7 @@ class CongestedDemand(cm.Demand):
         return self.logit.choose(found.choices, found.utility)._replace(solution=found.solution)
 
     def through_equilibrium(self, found: ShareEquilibrium, direct: np.ndarray) -> np.ndarray:
-        """Changes in volumes, in columns, from those at fixed shares."""
+        """The equilibrium changes in volumes, from the `direct` changes at fixed shares (in columns)."""
         if not found.solution.converged:
             raise cm.EstimationError(f"The shares reached no equilibrium, because {found.solution.reason}.")
         feedback = self.logit.slopes(found.choices, found.utility, found.slope) / patients_in_period(found.choices)
@@ -153,9 +169,9 @@ class CongestedDemand(cm.Demand):
         zero = np.zeros(len(shift))
         up, down, width = here.nudged(variable, relative)
         with np.errstate(invalid="ignore"):
-            nudge = np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)
+            gain = np.nan_to_num((self.utilities(up, zero) - self.utilities(down, zero)) / width)
         moved = self.logit.nudge(here, variable, relative)[1]
-        return self.through_equilibrium(found, self.logit.slopes(here, found.utility, nudge, moved))
+        return self.through_equilibrium(found, self.logit.slopes(here, found.utility, gain, moved))
 
     def draw(self, index: int) -> Self | None:
         logit = self.logit.draw(index)

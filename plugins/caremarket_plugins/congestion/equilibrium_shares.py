@@ -1,6 +1,6 @@
 """The model's test of fit: the equilibrium shares that it predicts without the residuals ξ, beside the observed ones.
 
-With its residuals the model reproduces every share, which shows nothing. Intervals are for the error in the parameters,
+With its residuals the model reproduces every share, which is no test. Intervals are for the error in the parameters,
 by the delta method: each draw's direct effect on volumes is passed through the equilibrium, (I - B/N)⁻¹.
 """
 
@@ -13,12 +13,15 @@ from scipy import special
 import caremarket as cm
 from caremarket_plugins.congestion.demand import CongestedDemand, patients_in_period
 
-_DRAWS = 50
-_STEP = 1e-3  # of the way to each draw
+_DRAWS = 50  # they give a standard error to about 10%, and the t quantile allows for that
+_STEP = 1e-3  # the finite-difference step, as a fraction of the way to each draw
 
 
 def equilibrium_shares(demand: CongestedDemand, market: cm.Market) -> pd.DataFrame:
-    """A row for each facility with patients in the last period. It raises EstimationError without an equilibrium."""
+    """The table `equilibrium_shares`, with a row for each facility that has patients in the last period.
+
+    It raises EstimationError if there is no equilibrium.
+    """
     market = market.period()
     choices = demand.choices(market)
     assert demand.effects is not None
@@ -30,7 +33,7 @@ def equilibrium_shares(demand: CongestedDemand, market: cm.Market) -> pd.DataFra
     solved = choices.on(market.with_facilities(share=np.where(rows, found.shares, 0.5)))
 
     def volumes(model: CongestedDemand) -> np.ndarray:
-        """At the solved shares, and without that model's own residuals."""
+        """A model's volumes at the solved shares, without that model's own residuals."""
         shift[rows] = -_residuals(model)[index[rows]]
         return solved.volumes(model.logit.choose(solved, model.utilities(solved, shift)).probability)
 
@@ -57,6 +60,7 @@ def equilibrium_shares(demand: CongestedDemand, market: cm.Market) -> pd.DataFra
 
 
 def _residuals(demand: CongestedDemand) -> np.ndarray:
+    """The second step's residuals ξ, for each fixed effect."""
     effects = demand.effects
     assert effects is not None and effects.mean_utility is not None
     stage = effects.mean_utility

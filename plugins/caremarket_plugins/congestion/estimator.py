@@ -18,7 +18,8 @@ class Congestion(choice.LogitOptions, SecondStage):
     offers = ("Demand",)
 
     mean_utility: cm.FormulaText
-    """The formula that explains the facility effects, such as "quality + share". Terms in `share` are instrumented."""
+    """The formula that explains the facility fixed effects, such as "quality + share". Terms in `share` are
+    instrumented."""
     shares: cm.ExpressionText | None = None
     """A facility variable with market shares (0 to 1) over all payers. By default, the shares in the sample."""
 
@@ -28,7 +29,7 @@ class Congestion(choice.LogitOptions, SecondStage):
         if "share" not in market.expand(cm.Formula.parse(self.mean_utility).variables()):
             raise cm.InputError("mean_utility has no term in share. Add one, or use the logit estimator.")
         if any("share" in market.expand(cm.Formula.parse(term).variables()) for term in self.random):
-            raise cm.InputError("random: a term in share cannot have a random taste. Remove it from random.")
+            raise cm.InputError("random: a term in share cannot have a random coefficient. Remove it from random.")
         if self.shares != "share":
             market = market.with_facilities(share=0.5)  # a placeholder, so that the formulas can be checked
         super().check(market)

@@ -1,10 +1,10 @@
-"""The two steps.
+"""Fitting `congestion`, in two steps.
 
-    P(i chooses j) ∝ exp(δ_j + x_ij'β + α₂ medicaid_i Y_j)      a logit with facility effects, at the observed shares Y
+    P(i chooses j) ∝ exp(δ_j + x_ij'β + α₂ medicaid_i Y_j)      a logit with fixed effects, at the observed shares Y
     δ_j = z_j'γ + α₁ Y_j + ξ_j                                  2SLS
 
-Y's instrument is the share that a logit on the exogenous terms alone predicts, without effects. It varies with where
-patients live relative to a facility and its rivals, and not with ξ.
+Y's instrument is the share that a logit on the exogenous terms alone predicts, without fixed effects. It varies with
+where patients live relative to a facility and its rivals, and not with ξ.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 def fit_congestion(options: Congestion, market: cm.Market) -> cm.Fit:
+    """Fit `congestion` to one segment."""
     choices = market.choices(outside=options.outside is not None)
     in_sample = market.volumes / patients_in_period(choices)
     shares = _all_payer(options.shares, market) if options.shares else in_sample
@@ -56,6 +57,7 @@ def fit_congestion(options: Congestion, market: cm.Market) -> cm.Fit:
 
 
 def _all_payer(expression: str, market: cm.Market) -> np.ndarray:
+    """The market shares over all payers, from the option `shares`."""
     shares = np.zeros(len(market.is_open))
     shares[market.is_open] = market.facility_scope(market.is_open).values(expression)
     if (bad := (shares < 0) | (shares > 1)).any():
@@ -66,15 +68,27 @@ def _all_payer(expression: str, market: cm.Market) -> np.ndarray:
     return shares
 
 
-def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarray, bool]:
+def _exogenous_terms(options: Congestion, market: cm.Market) -> list[str]:
+    """The terms and instruments of both steps that read neither the share nor another endogenous variable."""
     second = cm.Formula.parse(options.mean_utility)
-    stated = (*cm.Formula.parse(options.utility).terms, *second.terms, *second.instruments)
-    terms = [":".join(f"I({factor})" for factor in term) for term in stated if term]
-    tainted = {"share"}.union(
-        *(cm.Formula.parse(f"I({factor})").variables() for term in second.endogenous for factor in term)
-    )
-    exogenous = [term for term in terms if not tainted & market.expand(cm.Formula.parse(term).variables())]
-    if not any(market.level(name) != "facility" for name in cm.Formula.parse(" + ".join(exogenous) or "0").variables()):
+    endogenous = {"share"}
+    for factors in second.endogenous:
+        for factor in factors:
+            endogenous |= cm.Formula.parse(f"I({factor})").variables()
+
+    exogenous = []
+    for factors in (*cm.Formula.parse(options.utility).terms, *second.terms, *second.instruments):
+        term = ":".join(f"I({factor})" for factor in factors)
+        if term and not endogenous & market.expand(cm.Formula.parse(term).variables()):
+            exogenous.append(term)
+    return exogenous
+
+
+def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarray, bool]:
+    """The instrument: the shares that a logit on the exogenous terms predicts, and whether that logit converged."""
+    exogenous = _exogenous_terms(options, market)
+    variables = cm.Formula.parse(" + ".join(exogenous) or "0").variables()
+    if all(market.level(name) == "facility" for name in variables):
         raise cm.InputError(
             "The instrument for share needs a term that differs between patients, such as distance. Add one to utility."
         )
@@ -89,7 +103,7 @@ def _predicted_shares(options: Congestion, market: cm.Market) -> tuple[np.ndarra
 def _demand(
     logit: LogitDemand, market: cm.Market, rows: np.ndarray, observed: np.ndarray, offset: np.ndarray
 ) -> CongestedDemand:
-    """Move the terms in share out of the facility effects, which then mean the same as any other Demand's."""
+    """The Demand, with the terms in share moved out of the fixed effects, which then mean the same as in any other."""
     effects = logit.effects
     assert effects is not None and effects.mean_utility is not None
     stage = effects.mean_utility
@@ -111,6 +125,7 @@ def _demand(
     def curved(matrices: list[np.ndarray]) -> bool:
         return not np.allclose(matrices[0] + matrices[2], 2 * matrices[1], rtol=1e-10, atol=1e-12)
 
+    # Utility is linear in the share if its second difference vanishes at three evenly spaced shares.
     trials = [market.with_facilities(share=level) for level in (1e-4, 0.45005, 0.9)]
     linear = not (
         curved([crowding.matrix(trial.facility_scope(rows)) for trial in trials])
@@ -132,7 +147,7 @@ def _demand(
 
 def _mean_slope(demand: CongestedDemand, market: cm.Market, rows: np.ndarray) -> float:
     """The second step's derivative with respect to the share, averaged over facilities."""
-    base, higher = (
-        demand.crowding.matrix(m.facility_scope(rows)) for m in (market, market.with_adjusted("share", add=1e-7))
-    )
-    return float(((higher - base) @ demand.coefficients).mean() / 1e-7)
+    step = 1e-7
+    base = demand.crowding.matrix(market.facility_scope(rows))
+    higher = demand.crowding.matrix(market.with_adjusted("share", add=step).facility_scope(rows))
+    return float(((higher - base) @ demand.coefficients).mean() / step)

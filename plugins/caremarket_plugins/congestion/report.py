@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TEXT = (
-    "Each point is a facility. Its predicted share is the equilibrium that distance, its traits and congestion alone "
-    "would give, without the residual that makes the model fit exactly. Points near the dashed line mean that the "
-    "model explains the observed shares. The bars are 95% intervals for the prediction, and not for the observed share."
+    "Each point is a facility. Its predicted share is the equilibrium that distance, its characteristics and "
+    "congestion alone would give, without the residual that makes the model fit exactly. Points near the dashed line "
+    "mean that the model explains the observed shares. The bars are 95% intervals for the prediction, and not for "
+    "the observed share."
 )
 
 

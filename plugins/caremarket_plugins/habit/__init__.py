@@ -1,4 +1,4 @@
-"""A logit with empirical-Bayes area–facility effects, which capture local referral patterns."""
+"""A logit with empirical-Bayes area–facility fixed effects, which capture local referral patterns."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Making the shrunken shares hold: they give each facility its observed patients, whatever the patients' traits."""
+"""Calibrating the habits, so that the model reproduces each facility's volume and each area's shrunken shares."""
 
 from __future__ import annotations
 
@@ -11,25 +11,25 @@ from caremarket_plugins.habit.demand import HabitDemand
 from caremarket_plugins.habit.flows import Flows
 
 _RIDGE = 1e-4  # in patients; it fixes the level, which no share depends on
-_SWEEPS = 25
+_SWEEPS = 25  # the most steps of the contraction
+_MISPLACED = 2e-4  # one patient in 10,000, who counts both where they are and where they should be
 
 
 def matching_volumes(flows: Flows, share: np.ndarray) -> np.ndarray:
-    """The shares after one more constant in utility for each facility and period."""
+    """The shares that reproduce the observed volumes, after adding a constant for each facility and period."""
     factor = np.empty(len(share))
     for period in np.unique(flows.period):
         rows = flows.period == period
         entries = flows.spread(rows)
         own = flows.select(rows)
-        shares, counts = (
-            sparse.csr_array((values, own.site, own.offsets)) for values in (share[entries], own.observed)
-        )
+        shares = sparse.csr_array((share[entries], own.site, own.offsets))
+        counts = sparse.csr_array((own.observed, own.site, own.offsets))
         factor[entries] = np.exp(facility_constants(shares, counts, _RIDGE))[own.site]
     return flows.normalised(share * factor)
 
 
 def matching_shares(demand: HabitDemand, choices: cm.Choices, flows: Flows, target: np.ndarray) -> HabitDemand:
-    """Habits under which each area's patients, with all their traits and tastes, add up to the `target` shares.
+    """The Demand with habits under which each area's heterogeneous patients add up to the `target` shares.
 
     ln(target / logit's share) does that only where an area's patients are alike. Berry's contraction does the rest,
     until all but one patient in 10,000 are in place. Stopping earlier only leaves the habits a little weaker.
@@ -46,7 +46,7 @@ def matching_shares(demand: HabitDemand, choices: cm.Choices, flows: Flows, targ
         utilities[link.pairs] += utility[link.entries]
         p = demand.choose(choices, utilities).probability[link.pairs]
         reached = flows.normalised(np.bincount(link.entries, weight * p, len(target)) + 1e-200)
-        if flows.admitted @ flows.sum_rows(np.abs(reached - target)) < 2e-4 * flows.admitted.sum():
+        if flows.admitted @ flows.sum_rows(np.abs(reached - target)) < _MISPLACED * flows.admitted.sum():
             break
         utility += np.log(target / reached)
         utility -= flows.spread(np.log(flows.sum_rows(flows.share * np.exp(utility)) / level))

@@ -1,4 +1,4 @@
-"""A logit with one more term in utility: the habit of the patient's area for the facility.
+"""The Demand of `habit`: a logit with an area–facility fixed effect, the *habit*, added to utility.
 
 Habits are looked up by area, facility and period in what was saved, so any patients and any edit can be predicted.
 """
@@ -19,7 +19,10 @@ from caremarket_plugins.habit.flows import positions
 
 
 class _Link(NamedTuple):
-    """Pair `pairs[k]` has the habit `entries[k]`, of which `kept[k]` is left after any move of its facility."""
+    """How the pairs of some Choices map to the saved habits.
+
+    Pair `pairs[k]` has the habit `entries[k]`, of which the fraction `kept[k]` survives any move of its facility.
+    """
 
     pairs: np.ndarray
     entries: np.ndarray
@@ -29,12 +32,14 @@ class _Link(NamedTuple):
 
 
 class _Applied(NamedTuple):
+    """The habit in each pair's `utility`, under the parameter draw `error`."""
+
     error: HabitError | None
     utility: np.ndarray
 
 
 class _RowShares(NamedTuple):
-    """The logit's shares, as the distinct linked rows × facility effects; and each linked entry's place in that."""
+    """The logit's `shares`, as distinct linked rows × fixed effects, and each linked entry's `row` in them."""
 
     shares: sparse.csr_array
     row: np.ndarray
@@ -46,7 +51,9 @@ _ROW_SHARES: Memo[_RowShares] = Memo()
 
 
 class Habits(cm.Record):
-    """Row i is an area in a period, and owns the entries `offsets[i]` to `offsets[i + 1]`.
+    """The estimated area–facility fixed effects.
+
+    Row i is an area in a period, and owns the entries `offsets[i]` to `offsets[i + 1]`.
 
     Parameters
     ----------
@@ -57,22 +64,22 @@ class Habits(cm.Record):
     site
         Each entry's facility, in ascending order within a row.
     utility
-        Each entry's habit. In a row, Σ share × exp(utility) is 1, but for a habit of being admitted at all.
+        Each entry's habit. In a row, Σ share × exp(utility) is 1, apart from any habit of admission itself.
     spread
         Its posterior standard deviation.
     shared_spread
-        Periods × sites: that of an error which all areas share. Earlier patients tell an area's habits, but only a
-        period's own tell how attractive the facility is then.
+        Periods × sites: the standard deviation of an error that all areas share. Earlier patients identify an area's
+        habits, but only a period's own identify how attractive the facility is then.
     pinned
-        The part of its evidence that is the area's own patients. An error in the logit does not move that part.
+        The weight of the area's own patients in each entry's posterior. An error in the logit does not move that part.
     share, terms
         The logit's share, and its terms less their mean in the row. They tell how such an error moves an entry.
     effect
-        Periods × sites: the place of each facility effect, or -1.
+        Periods × sites: the place of each facility fixed effect, or -1.
     places
         Periods × sites × 3: where each facility stood.
     trip_km
-        The mean trip. A facility that moves so far keeps 1/e of its habits.
+        The mean travel distance. A facility that moves so far keeps 1/e of its habits.
     """
 
     periods: tuple[str, ...]
@@ -94,13 +101,17 @@ class Habits(cm.Record):
 
     @cached_property
     def _latest_row(self) -> np.ndarray:
-        """Periods × areas: the area's row then, or else its last earlier one, or -1. A last column serves strangers."""
+        """Periods × areas: the area's row in that period, or else its latest earlier one, or -1.
+
+        A last column of -1 serves the areas that were not fitted.
+        """
         rows = np.full((len(self.periods), len(self.areas) + 1), -1)
         rows[self.row_period, self.row_area] = np.arange(len(self.row_area))
         return np.maximum.accumulate(rows, axis=0)
 
     @cached_property
     def _keys(self) -> np.ndarray:
+        """A code for each entry's row and site, in ascending order."""
         return np.repeat(np.arange(len(self.row_area)) * len(self.sites), np.diff(self.offsets)) + self.site
 
     @cached_property
@@ -108,7 +119,10 @@ class Habits(cm.Record):
         return tuple(pd.Index(ids, dtype=object) for ids in (self.periods, self.areas, self.sites))
 
     def link(self, choices: cm.Choices) -> _Link:
-        """A copy of a facility has its original's habits. A period that was not fitted has the last one's."""
+        """Match the pairs of some choices to the habits.
+
+        A copy of a facility has its original's habits. A period that was not fitted has the last period's.
+        """
         market = choices.market
         periods, areas, sites = self._indexes
         table = market.areas
@@ -122,7 +136,7 @@ class Habits(cm.Record):
         found = self._keys[entries] == keys
         pairs = candidates[found]
 
-        # A stray patient's long trip gives a large habit, which must not follow the facility to that area's door.
+        # One patient's long trip gives a large habit, which must not survive a move of the facility to that area.
         stood = self.places[periods.get_indexer(market.facility_periods), site]
         moved = np.nan_to_num(np.linalg.norm(positions(market.facilities) - stood, axis=1))
         kept = np.exp(-moved / self.trip_km)[choices.facility[pairs]]
@@ -132,7 +146,7 @@ class Habits(cm.Record):
 def _normal_at(seed: np.uint64, places: np.ndarray) -> np.ndarray:
     """Some elements of an endless sequence of standard normals, from the SplitMix64 generator.
 
-    An entry so gets the same draw whichever others are asked for, and a local scenario pays only for its own.
+    An entry therefore gets the same draw whichever others are asked for, and a local scenario pays only for its own.
     """
     state = seed + places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for bits, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -152,7 +166,7 @@ class HabitError(cm.Record):
         """The error of each linked habit.
 
         Its own part is lognormal in odds, with the posterior's mean and variance. The rest undoes the logit's error,
-        as far as the area's own patients pin the share.
+        to the extent that the area's own patients determine the share.
         """
         entries = link.entries
         own_seed, shared_seed = np.random.SeedSequence(self.seed).generate_state(2, np.uint64)
@@ -169,6 +183,7 @@ class HabitError(cm.Record):
 
 
 def _row_shares(habits: Habits, link: _Link, effects: int) -> _RowShares:
+    """The logit's shares in the linked rows, with a column for each fixed effect."""
     rows, row = np.unique(link.rows, return_inverse=True)
     by_site = sparse.csr_array((habits.share, habits.site, habits.offsets))[rows]
     effect = habits.effect[np.repeat(habits.row_period[rows], np.diff(by_site.indptr)), by_site.indices]
@@ -185,14 +200,14 @@ def _mean_coefficients(logit: LogitDemand) -> np.ndarray:
 
 
 class HabitDemand(LogitDemand):
-    """`error` is set in a parameter draw."""
+    """A logit or a mixed logit with `habits`. `error` is set only in a parameter draw."""
 
     habits: Habits
     seed: int
     error: HabitError | None = None
 
     def _habit_utility(self, choices: cm.Choices) -> np.ndarray:
-        """For each pair. Only the latest draw's is kept."""
+        """The habit of each pair. Only the latest draw's is cached, so that draws do not accumulate."""
         kept = _APPLIED.peek(choices, self.habits)
         if kept is None or kept.error is not self.error:
             link = _LINKS.get(choices, lambda: self.habits.link(choices), self.habits)
@@ -211,6 +226,8 @@ class HabitDemand(LogitDemand):
         drawn = super().draw(index)
         if drawn is None:
             return None
-        effects = drawn.effects.values - self.effects.values if drawn.effects and self.effects else np.empty(0)
+        effects = np.empty(0)
+        if drawn.effects and self.effects:
+            effects = drawn.effects.values - self.effects.values
         coefficients = _mean_coefficients(drawn) - _mean_coefficients(self)
         return drawn.replace(error=HabitError(coefficients=coefficients, effects=effects, seed=(self.seed, 5, index)))

@@ -1,4 +1,4 @@
-"""Fitting `habit`: the logit, then the habits that it leaves, then the second stage."""
+"""Fitting `habit`: the logit, then the habits from its residuals, then the second stage."""
 
 from __future__ import annotations
 
@@ -53,6 +53,7 @@ def _with_facility_terms_in_second_stage(options: Habit, market: cm.Market) -> H
 
 
 def _first_stage(options: Habit, market: cm.Market) -> cm.Fit:
+    """Fit the logit, estimate the shrinkage, and calibrate the habits."""
     fit = fit_logit(market, options, facility_effects="facility_effects" in options.features())
     logit = fit.demand
     assert isinstance(logit, LogitDemand)
@@ -77,13 +78,13 @@ def _first_stage(options: Habit, market: cm.Market) -> cm.Fit:
     notes = list(fit.notes)
     warnings = list(fit.warnings)
     if not np.isfinite(table.area_positions).any():
-        notes.append("The areas have no coordinates, so none learns from its neighbours' habits.")
+        notes.append("The areas have no coordinates, so habits are not pooled across neighbouring areas.")
         diagnostics = {name: value for name, value in diagnostics.items() if not name.startswith("neighbour")}
     if len(market.periods) == 1:
         notes.append("With one period, intervals leave out how habits drift over time.")
         del diagnostics["memory"], diagnostics["habit_drift"]
     if failure:
-        warnings.append(f"The search for the habits' weights stopped short ({failure}). Set prior_weight yourself.")
+        warnings.append(f"The search for the habits' weights did not converge ({failure}). Set prior_weight.")
     return fit.replace(
         converged=fit.converged and not failure,
         diagnostics=fit.diagnostics | diagnostics,
@@ -94,6 +95,7 @@ def _first_stage(options: Habit, market: cm.Market) -> cm.Fit:
 
 
 def _habits(logit: LogitDemand, market: cm.Market, table: Tabulated, found: Posterior, settings: Settings) -> Habits:
+    """The posterior as a Record, with what scenarios and parameter draws need."""
     flows = table.flows
     utility = np.log(found.share / flows.share)
     if logit.outside:
@@ -128,38 +130,45 @@ def _habits(logit: LogitDemand, market: cm.Market, table: Tabulated, found: Post
 
 
 def _shared_spread(flows: Flows, found: Posterior, shape: tuple[int, ...]) -> np.ndarray:
-    """A facility's log volume has the variance 1 / volume. The areas' own errors lack the part that the past gave."""
+    """The standard deviation of the error that all areas share, for each period and facility.
+
+    A facility's log volume has the variance 1 / volume. The areas' own errors understate that by the fraction of their
+    evidence that comes from earlier periods.
+    """
     cell = flows.spread(flows.period) * shape[1] + flows.site
-    volume, evidence, prior = (
-        np.bincount(cell, values, shape[0] * shape[1]).reshape(shape)
-        for values in (flows.observed, found.patients, found.prior)
-    )
-    from_the_past = np.maximum(evidence - prior - volume, 0) / np.maximum(evidence, 1e-300)
+
+    def total(by_entry: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, by_entry, shape[0] * shape[1]).reshape(shape)
+
+    volume = total(flows.observed)
+    evidence = total(found.patients)
+    from_the_past = np.maximum(evidence - total(found.prior) - volume, 0) / np.maximum(evidence, 1e-300)
     return np.sqrt(from_the_past / np.maximum(volume, 1))
 
 
 def _admission_habit(table: Tabulated) -> np.ndarray:
-    """Each row's log odds of admission beyond the logit's, shrunk by how much more than chance such gaps vary."""
+    """Each row's log odds of admission beyond the logit's, shrunk toward zero by empirical Bayes."""
     observed, expected = table.flows.admitted, table.expected_admissions
     staying = np.maximum(table.people - expected, 1e-9)
     variance = expected * staying / table.people
     excess = np.sum((observed - expected) ** 2 - variance)
     if not excess > 0:
         return np.zeros(len(observed))
-    prior = np.sum(variance**2) / excess
+    prior = np.sum(variance**2) / excess  # its weight in patients, by the method of moments
     return np.log((observed + prior) / (expected + prior) * (staying + prior) / (table.people - observed + prior))
 
 
 def _mean_trip(market: cm.Market) -> float:
-    """In km, and at least 1, since whole towns may stand at one point."""
+    """The mean travel distance in km. It is at least 1, since a whole town may be placed at one point."""
     if not market.has_distances:
         return 1.0
     choices = market.choices()
-    return max(float(np.nansum(choices.chosen * choices.evaluate("distance").values) / choices.chosen.sum()), 1.0)
+    total_km = np.nansum(choices.chosen * choices.evaluate("distance").values)
+    return max(float(total_km / choices.chosen.sum()), 1.0)
 
 
 def _with_typical_entrant(fit: cm.Fit, market: cm.Market) -> cm.Fit:
-    """A second stage of no traits, under which a new facility is like any of its period's."""
+    """The fit with a second stage of only a constant, under which a new facility is typical of its period."""
     assert fit.demand is not None and fit.demand.effects is not None
     effects = fit.demand.effects
     period = pd.factorize(effects.period)[0]

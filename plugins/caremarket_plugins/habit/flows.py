@@ -15,7 +15,7 @@ import caremarket as cm
 from caremarket.choice import LogitDemand
 from caremarket.numerics import compiled, over_rows
 
-_NEIGHBOURS = 30
+_NEIGHBOURS = 30  # the nearest areas that count, which bounds the work for each area
 _EARTH_RADIUS_KM = 6371.0088
 
 
@@ -27,7 +27,9 @@ def positions(table: pd.DataFrame) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Flows:
-    """Row i is the area `area[i]` in `period[i]`, and owns the entries `offsets[i]` to `offsets[i + 1]`.
+    """Observed patients and the logit's shares, by period, area and facility.
+
+    Row i is the area `area[i]` in `period[i]`, and owns the entries `offsets[i]` to `offsets[i + 1]`.
 
     Rows are in order of period and area, and a row's entries in order of `site`, a facility's code in every period.
     `share` is the logit's probability given admission.
@@ -41,20 +43,24 @@ class Flows:
     share: np.ndarray
 
     def spread(self, by_row: np.ndarray) -> np.ndarray:
+        """Repeat a value for each row over its entries."""
         return np.repeat(by_row, np.diff(self.offsets))
 
     def sum_rows(self, by_entry: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_entry, self.offsets[:-1])
 
     def normalised(self, by_entry: np.ndarray) -> np.ndarray:
+        """The values, rescaled to add up to 1 in each row."""
         return by_entry / self.spread(self.sum_rows(by_entry))
 
     @cached_property
     def admitted(self) -> np.ndarray:
+        """The admissions of each row."""
         return self.sum_rows(self.observed)
 
     @cached_property
     def expected(self) -> np.ndarray:
+        """The patients that the logit expects in each entry, given the row's admissions."""
         return self.spread(self.admitted) * self.share
 
     def select(self, rows: np.ndarray) -> Flows:
@@ -71,7 +77,7 @@ class Flows:
         return pd.factorize(self.spread(self.area).astype(np.int64) * (self.site.max() + 1) + self.site)[0]
 
     def remembered(self, values: np.ndarray, memory: float) -> np.ndarray:
-        """For each entry, Σ memory^lag × the value of its area and site, over the earlier periods."""
+        """The discounted history of each entry: Σ memory^lag × its area and site's value, over earlier periods."""
         past = np.zeros(len(values))
         state = np.zeros(self._histories.max() + 1)
         starts = self.offsets[np.searchsorted(self.period, np.arange(self.period[0], self.period[-1] + 2))]
@@ -84,6 +90,8 @@ class Flows:
 
 
 class Tabulated(NamedTuple):
+    """The flows, with the ids, locations and terms that go with them."""
+
     flows: Flows
     areas: np.ndarray
     """The ids behind `flows.area`."""
@@ -98,7 +106,7 @@ class Tabulated(NamedTuple):
 
 
 def tabulate(logit: LogitDemand, market: cm.Market) -> Tabulated:
-    """Add up the patients of each area, whatever their traits."""
+    """Add up the observed and expected patients of each area, over all patient types."""
     choices = logit.choices(market)
     zero = np.zeros(choices.n_facilities)
     table = market.areas
@@ -136,6 +144,8 @@ def tabulate(logit: LogitDemand, market: cm.Market) -> Tabulated:
 
 
 class _Source(NamedTuple):
+    """The flows of all areas, as the kernel takes them."""
+
     offsets: np.ndarray
     site: np.ndarray
     observed: np.ndarray
@@ -148,7 +158,10 @@ def _add_neighbours(
     start: int, stop: int, offsets: np.ndarray, site: np.ndarray, source: _Source, rows: np.ndarray,
     weights: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Row i has the neighbours `rows[i]` in `source`, with `weights[i]`. Their observed and expected go to `out`."""
+    """Write the weighted sums of the neighbours' observed and expected patients to `out`.
+
+    Row i has the neighbours `rows[i]` in `source`, with the weights `weights[i]`.
+    """
     sums = np.zeros((source.sites, 2))
     for i in range(start, stop):
         for k in range(offsets[i], offsets[i + 1]):  # what is left at other sites is never read
@@ -165,7 +178,7 @@ def _add_neighbours(
 
 
 class Neighbours:
-    """The nearest other areas with patients, in the same period, of each row of `targets`, some of `flows`."""
+    """The neighbours of each row of `targets`: the nearest other areas in `flows` with patients in that period."""
 
     def __init__(self, flows: Flows, targets: Flows, places: np.ndarray) -> None:
         self.targets = targets
@@ -183,7 +196,7 @@ class Neighbours:
         self.sizes = flows.admitted[self.rows]
 
     def sums(self, reach_km: float, cap: float) -> np.ndarray:
-        """The neighbours' observed patients for each entry, and under them their expected ones.
+        """The neighbours' observed and expected patients, as two rows with a column for each entry.
 
         A neighbour's weight is exp(-km / reach_km) / (1 + its patients / cap), so a city counts for at most `cap`.
         """

@@ -1,8 +1,8 @@
-"""How far to trust an area's own flows, its neighbours' and its past.
+"""Empirical-Bayes shrinkage: the weights of an area's own flows, its neighbours' and its past.
 
 With p the logit's shares, n and m an area's observed and expected patients, and N and M its neighbours':
 
-    q ∝ p (N + c) / (M + c)                the logit, bent toward the neighbours' habits
+    q ∝ p (N + c) / (M + c)                the logit, adjusted for the neighbours' habits
     θ = (n + k q) / (m + k p)              the area's habit, by which its odds of choosing a facility are multiplied
 
 θ is the posterior mean under a Dirichlet prior k q on the area's shares. Each count includes those of earlier periods
@@ -11,6 +11,7 @@ at the weight w^lag. Since m does too, a facility that has grown or only just op
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,20 +27,22 @@ _BOUNDS = np.log([(0.05, 1e5), (0.001, 1e5), (0.5, 300.0), (1.0, 1e5)])
 
 
 class Settings(NamedTuple):
+    """The hyperparameters of the shrinkage."""
+
     prior_weight: float
-    """k, in patients."""
+    """The weight k of the prior, in patients."""
     neighbour_prior: float
-    """c, in patients."""
+    """The weight c of the logit against the neighbours, in patients."""
     neighbour_km: float
     neighbour_cap: float
     memory: float = 0.0
-    """w."""
+    """The weight w of a patient one period earlier."""
     habit_drift: float = 0.0
     """The standard deviation of a habit's change from one period to the next, in utility."""
 
 
 class Evidence(NamedTuple):
-    """For each entry: n, m, N and M."""
+    """The counts n, m, N and M of each entry."""
 
     observed: np.ndarray
     expected: np.ndarray
@@ -48,19 +51,21 @@ class Evidence(NamedTuple):
 
     @staticmethod
     def of(neighbours: Neighbours, settings: Settings) -> Evidence:
-        """From each period's own patients."""
+        """The evidence from each period's own patients."""
         flows = neighbours.targets
         return Evidence(flows.observed, flows.expected, *neighbours.sums(settings.neighbour_km, settings.neighbour_cap))
 
     def past(self, flows: Flows, memory: float) -> Evidence:
+        """The discounted evidence of the earlier periods alone."""
         return Evidence(*(flows.remembered(values, memory) for values in self))
 
     def with_past(self, flows: Flows, memory: float) -> Evidence:
+        """The evidence of each period, plus the discounted evidence of the earlier ones."""
         return Evidence(*(values + flows.remembered(values, memory) for values in self))
 
 
 class Posterior(NamedTuple):
-    """For each entry."""
+    """The posterior mean of each entry's share, and the evidence behind it."""
 
     share: np.ndarray
     patients: np.ndarray
@@ -69,25 +74,29 @@ class Posterior(NamedTuple):
     """k q, the part of it that is not the area's own."""
 
 
-def _bent(flows: Flows, nearby_observed: np.ndarray, nearby_expected: np.ndarray, c: float) -> np.ndarray:
+def _prior_shares(flows: Flows, nearby_observed: np.ndarray, nearby_expected: np.ndarray, c: float) -> np.ndarray:
+    """The prior mean q: the logit's shares, adjusted for the neighbours' habits."""
     return flows.normalised(flows.share * (nearby_observed + c) / (nearby_expected + c))
 
 
 def posterior(flows: Flows, evidence: Evidence, settings: Settings) -> Posterior:
+    """The posterior shares, proportional to p θ."""
     k = settings.prior_weight
-    prior = k * _bent(flows, evidence.nearby_observed, evidence.nearby_expected, settings.neighbour_prior)
+    prior = k * _prior_shares(flows, evidence.nearby_observed, evidence.nearby_expected, settings.neighbour_prior)
     patients = evidence.observed + prior
     return Posterior(flows.normalised(patients / (evidence.expected / flows.share + k)), patients, prior)
 
 
 class Learnt(NamedTuple):
+    """The estimated hyperparameters."""
+
     settings: Settings
     failure: str
-    """Why the search stopped short, if it did."""
+    """Why the search did not converge; empty if it did."""
 
 
 def learn(flows: Flows, places: np.ndarray, prior_weight: float | None, memory: float | None) -> Learnt:
-    """The settings that the data favour, but for those that are given."""
+    """Estimate the hyperparameters, apart from those that are given."""
     sample = _sample(flows, places)
     neighbours = Neighbours(flows, sample, places)
     settings, failure = _within_periods(neighbours, prior_weight)
@@ -105,16 +114,18 @@ def learn(flows: Flows, places: np.ndarray, prior_weight: float | None, memory: 
 
 
 def _sample(flows: Flows, places: np.ndarray) -> Flows:
-    """The latest periods; in a large market, of every so many areas in order of size and place."""
+    """The estimation sample: the latest periods and, in a large market, a systematic sample of areas by size."""
     recent = flows.period > flows.period[-1] - _PERIODS_TO_LEARN_FROM
-    stride = -(-int(np.diff(flows.offsets)[recent].sum()) // _ENTRIES_TO_LEARN_FROM)
-    rank = np.lexsort((*np.nan_to_num(places).T, np.bincount(flows.area, flows.admitted, len(places)))).argsort()
+    entries = int(np.diff(flows.offsets)[recent].sum())
+    stride = math.ceil(entries / _ENTRIES_TO_LEARN_FROM)
+    sizes = np.bincount(flows.area, flows.admitted, len(places))
+    rank = np.lexsort((*np.nan_to_num(places).T, sizes)).argsort()  # location breaks ties, so that ids play no part
     chosen = (rank[flows.area].max() - rank[flows.area]) % stride == 0
     return flows.select(recent & chosen)
 
 
 def _within_periods(neighbours: Neighbours, prior_weight: float | None) -> Learnt:
-    """k, c and the neighbours' weights, by the Dirichlet-multinomial likelihood of each period's flows."""
+    """Estimate k, c and the neighbours' weights, by the Dirichlet-multinomial likelihood of each period's flows."""
     flows = neighbours.targets
     seen = np.flatnonzero(flows.observed)
     sums = lru_cache(maxsize=3)(neighbours.sums)  # a step in k or c leaves them as they are
@@ -122,7 +133,7 @@ def _within_periods(neighbours: Neighbours, prior_weight: float | None) -> Learn
     def loss(logs: np.ndarray) -> float:
         k, c, km, cap = np.exp(logs)
         observed, expected = sums(km, cap)
-        prior = k * _bent(flows, observed, expected, c)[seen]
+        prior = k * _prior_shares(flows, observed, expected, c)[seen]
         by_entry = special.gammaln(flows.observed[seen] + prior) - special.gammaln(prior)
         by_row = special.gammaln(k) - special.gammaln(flows.admitted + k)
         # A weak prior, a factor of 20 either way, settles what the data leave open, such as km where c is huge.
@@ -144,7 +155,7 @@ def _within_periods(neighbours: Neighbours, prior_weight: float | None) -> Learn
 
 
 def _drift(flows: Flows, forecast: Posterior) -> float:
-    """What is left of the errors of one-period forecasts, after chance and the posterior's own uncertainty.
+    """The drift of habits: the error of one-period forecasts, beyond chance and the posterior's own uncertainty.
 
     The counts are taken as negative binomial. That suits shares under a half, and only those with a few patients
     behind them can show any drift.

@@ -1,6 +1,6 @@
 """The step across areas, and the structural parameters of both steps with their joint errors.
 
-    ln(s_H / s_0) = (1 - σ₂) access - traits'γ + an effect for each period and connected set + error
+    ln(s_H / s_0) = (1 - σ₂) access - covariates'γ + a fixed effect for each period and connected set + error
 
 The regression fits this by least squares. The likelihood fits it as a binomial logit, by reweighted least squares.
 Then β = (1 - σ₂) β̃, 1 - σ₁ = (1 - σ₂)(1 - ρ), and u = (1 - σ₂) ũ plus the constant that centres a set's area effects.
@@ -25,7 +25,11 @@ _EDGE = 1e-9  # the share that stands for none, in an area where nobody or every
 
 @dataclass(frozen=True)
 class Structure:
-    """`values` are β, γ, σ₁ and σ₂, and then the effects. `covariance` leaves the effects out; `variance` is theirs."""
+    """The structural parameters: β, γ, σ₁ and σ₂, and then the facility fixed effects.
+
+    `values` and `draws` hold them all. `covariance` leaves out the fixed effects, whose own `variance` is beside it.
+    `log_odds` is each area's ln(s_H / s_0).
+    """
 
     values: np.ndarray
     draws: np.ndarray
@@ -35,7 +39,7 @@ class Structure:
 
 
 def _main_cluster(graph: Graph) -> np.ndarray:
-    """For each row, the facility that its area used most over all periods; a tie goes to the larger facility."""
+    """The cluster of each row: the facility that its area used most over all periods, or the larger in a tie."""
     choices = graph.choices
     cluster = graph.cluster[graph.effect]
     area = pd.factorize(choices.market.areas["area"])[0][choices.area]
@@ -52,7 +56,7 @@ def _main_cluster(graph: Graph) -> np.ndarray:
 def _binomial(
     share: np.ndarray, size: np.ndarray, x: np.ndarray, offset: np.ndarray, sets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The working outcome and weights at the maximum of the binomial likelihood."""
+    """The working outcome and weights at the maximum of the binomial likelihood, by reweighted least squares."""
     index = special.logit((share * size + 0.5) / (size + 1))
     for _ in range(100):
         fitted = special.expit(np.clip(index, -30, 30))
@@ -71,16 +75,22 @@ def _binomial(
 
 
 class _Areas:
-    """What the step across areas knows of each area. `traits` is None in a market without an outside option."""
+    """The data of the step across areas. `covariates` is None in a market without an outside option."""
 
-    def __init__(self, graph: Graph, traits: cm.Design | None) -> None:
+    def __init__(self, graph: Graph, covariates: cm.Design | None) -> None:
         choices = graph.choices
         self.share = np.clip(graph.admitted / choices.weight, _EDGE, 1 - _EDGE)
-        self.log_odds = special.logit(self.share) if traits else np.zeros(choices.n_rows)
-        self.has_odds = (self.share > _EDGE) & (self.share < 1 - _EDGE) if traits else graph.options > 0
         self.set = graph.group[graph.effect[np.minimum(choices.offsets[:-1], choices.size - 1)]]
-        self.traits = traits.matrix(choices.by_row) if traits else np.empty((choices.n_rows, 0))
-        self.names = list(traits.names) if traits else []
+        if covariates:
+            self.log_odds = special.logit(self.share)
+            self.has_odds = (self.share > _EDGE) & (self.share < 1 - _EDGE)
+            self.covariates = covariates.matrix(choices.by_row)
+            self.names = list(covariates.names)
+        else:
+            self.log_odds = np.zeros(choices.n_rows)
+            self.has_odds = graph.options > 0
+            self.covariates = np.empty((choices.n_rows, 0))
+            self.names = []
 
 
 def _both_steps(within: Within, areas: _Areas, sigma2: float | None, binomial: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +101,7 @@ def _both_steps(within: Within, areas: _Areas, sigma2: float | None, binomial: b
         return within.coefficients, within.influence.T @ within.influence
     used = graph.options > 0 if binomial else areas.has_odds
     sets = areas.set[used]
-    x = np.column_stack([-areas.traits, within.access])[used, : len(names)]
+    x = np.column_stack([-areas.covariates, within.access])[used, : len(names)]
     offset = within.access[used] * (0 if sigma2 is None else 1 - sigma2)
     if binomial:
         y, weights = _binomial(areas.share[used], graph.choices.weight[used], x, offset, sets)
@@ -102,7 +112,8 @@ def _both_steps(within: Within, areas: _Areas, sigma2: float | None, binomial: b
     result = _across(y - offset, dict(zip(names, x.T, strict=True)), weights, clusters, sets)
 
     # Access is estimated, so this step's errors have three parts: its own, the first step's, and the effects' noise.
-    on_access = result.loading * -(result.coefficients[-1] if sigma2 is None else 1 - sigma2)
+    access_coefficient = result.coefficients[-1] if sigma2 is None else 1 - sigma2
+    on_access = result.loading * -access_coefficient
     k = len(within.coefficients)
     carried = np.hstack([within.influence, within.influence @ (on_access @ within.access_slopes[used]).T])
     own = np.pad(cluster_influence(result, clusters, graph.n_clusters), ((0, 0), (k, 0)))
@@ -112,13 +123,15 @@ def _both_steps(within: Within, areas: _Areas, sigma2: float | None, binomial: b
     return np.append(within.coefficients, result.coefficients), covariance
 
 
-def structure(within: Within, traits: cm.Design | None, sigma2: float | None, binomial: bool, seed: int) -> Structure:
-    """Take the step across areas, and go from both steps' coefficients to the model's parameters.
+def structure(
+    within: Within, covariates: cm.Design | None, sigma2: float | None, binomial: bool, seed: int
+) -> Structure:
+    """Estimate the step across areas, and recover the structural parameters from both steps' coefficients.
 
-    `traits` is None in a market without an outside option, and `sigma2` is None unless it is fixed.
+    `covariates` is None in a market without an outside option, and `sigma2` is None unless it is fixed.
     """
     graph = within.graph
-    areas = _Areas(graph, traits)
+    areas = _Areas(graph, covariates)
     point, covariance = _both_steps(within, areas, sigma2, binomial)
     terms, k = len(within.design.names), len(within.coefficients)
 
@@ -129,7 +142,7 @@ def structure(within: Within, traits: cm.Design | None, sigma2: float | None, bi
     mean_odds = mean @ areas.log_odds
     mean_access = mean @ within.access
     mean_access_slopes = mean @ within.access_slopes
-    mean_traits = mean @ areas.traits
+    mean_traits = mean @ areas.covariates
 
     def structural(p: np.ndarray) -> np.ndarray:
         scale = p[-1] if sigma2 is None else 1 - sigma2
@@ -139,7 +152,7 @@ def structure(within: Within, traits: cm.Design | None, sigma2: float | None, bi
         constant = mean_odds - scale * (mean_access + mean_access_slopes @ moved) + mean_traits @ gamma
         effects = scale * (within.effects + within.effect_slopes @ moved) + constant[graph.group]
         sigmas = [1 - scale * (1 - rho), 1 - scale]
-        return np.concatenate([scale * p[:terms], gamma, sigmas, effects if traits else graph.centred(effects)])
+        return np.concatenate([scale * p[:terms], gamma, sigmas, effects if covariates else graph.centred(effects)])
 
     values = structural(point)
     # The map is bilinear, so central differences are exact at any step.
@@ -157,6 +170,7 @@ def structure(within: Within, traits: cm.Design | None, sigma2: float | None, bi
 def _across(
     y: np.ndarray, x: dict[str, np.ndarray], weights: np.ndarray | None, clusters: np.ndarray, sets: np.ndarray
 ) -> Regression:
+    """The regression across areas, with a fixed effect for each connected set."""
     try:
         return regress(y, x, weights=weights, clusters=clusters, absorb=Absorber([sets], weights))
     except cm.InputError as error:

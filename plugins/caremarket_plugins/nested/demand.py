@@ -6,7 +6,7 @@ A fitted flow's utility comes from inverting its shares, and then follows an edi
 
 So under the regression it keeps its residual, and the estimate reproduces the observed flows; a draw reproduces flows
 that vary around those as counts do. Under the likelihood the shares are the model's, and each draw has its own. A pair
-that was not in reach has δ = u + x'β + φ, where φ is its area's effect.
+that was in no choice set has δ = u + x'β + φ, where φ is its area's effect.
 """
 
 from __future__ import annotations
@@ -36,7 +36,8 @@ class _Link(NamedTuple):
     """How some choices relate to the fitted flows.
 
     `area` is each row's fitted area, and `effect` each facility's fixed effect. The pairs `fitted` are the flows
-    `source`, whose terms have `moved` since. The pairs `fresh` were not in reach. `unused` marks those held at zero.
+    `source`, whose terms have `moved` since. The pairs `fresh` were in no choice set. `unused` marks those held at
+    zero.
     """
 
     area: np.ndarray
@@ -49,6 +50,8 @@ class _Link(NamedTuple):
 
 
 class _Utilities(NamedTuple):
+    """The utility `delta` of each pair, and the `demand` (an estimate or a draw) that it belongs to."""
+
     demand: NestedDemand
     delta: np.ndarray
 
@@ -58,7 +61,21 @@ _LAST_UTILITIES: Memo[_Utilities] = Memo()  # only the last Demand's, so that dr
 
 
 class NestedDemand(cm.Demand):
-    """`parameters` are the coefficients of `utility`, then σ₁ and σ₂. `fault` says why it answers no scenario."""
+    """A two-level nested logit that starts from the fitted flows.
+
+    Parameters
+    ----------
+    utility, nest
+        The terms of utility, and the expression whose values are the nests.
+    flows
+        The fitted flows.
+    parameters, draws
+        The coefficients of `utility`, then σ₁ and σ₂; and parameter draws of them, in rows.
+    fault
+        Why the model answers no scenario; empty if it does.
+    drawn
+        Whether this is a parameter draw.
+    """
 
     effects: cm.FacilityEffects
     utility: Utility
@@ -94,7 +111,7 @@ class NestedDemand(cm.Demand):
         moved = ~after.is_new & (changed.get("lat", False) | changed.get("lon", False))
         if moved[choices.facility[unused]].any():
             raise cm.CannotAnswer(
-                'it holds zero flows at zero, so a moved facility would win no new areas; use method = "likelihood"'
+                'it holds zero flows at zero, so a moved facility would attract no new areas; use method = "likelihood"'
             )
         self.effects.check(before, choices.select(~unused))
 
@@ -142,7 +159,7 @@ class NestedDemand(cm.Demand):
         return LogShares(inner - inclusive[flows.cell], outer[flows.cell] - access[area], flows.log_odds)
 
     def _inverted(self, pairs: np.ndarray | slice) -> np.ndarray:
-        """δ of some fitted flows, before any edit."""
+        """The utility δ of some fitted flows before any edit, by inverting their shares."""
         shares = self._log_shares
         sigma1, sigma2 = self.parameters[-2:]
         odds = shares.odds[self.flows.keys[pairs] // len(self.effects.values)]
@@ -150,14 +167,14 @@ class NestedDemand(cm.Demand):
 
     @cached_property
     def _area_effects(self) -> np.ndarray:
-        """φ for each area, and last the 0 of one that was not in the fit."""
+        """The fixed effect φ of each area, followed by a 0 for areas that were not fitted."""
         area, effect = np.divmod(self.flows.keys, len(self.effects.values))
         rest = self._inverted(slice(None)) - self.flows.terms @ self.parameters[:-2] - self.effects.values[effect]
         size = len(self.flows.areas) + 1
         return np.bincount(area, rest, size) / np.maximum(np.bincount(area, minlength=size), 1)
 
     def utilities(self, choices: cm.Choices) -> np.ndarray:
-        """Each pair's δ."""
+        """The utility δ of each pair."""
         last = _LAST_UTILITIES.peek(choices)
         if last is not None and last.demand is self:
             return last.delta
@@ -205,11 +222,13 @@ class NestedDemand(cm.Demand):
 
     def draw(self, index: int) -> Self | None:
         effects = self.effects.draw(index)
-        return self.replace(parameters=self.draws[index], effects=effects, drawn=True, _draw=index) if effects else None
+        if effects is None:
+            return None
+        return self.replace(parameters=self.draws[index], effects=effects, drawn=True, _draw=index)
 
 
 def _elsewhere(market: cm.Market) -> np.ndarray:
-    """The copies that stand at another place than their originals, and so do not share their ties to areas."""
+    """The copies that stand at another place than their originals, and so do not share their residuals."""
     copies = market.like != market.facility_ids
     if not copies.any() or "lat" not in (table := market.facilities):
         return np.zeros(len(copies), dtype=bool)

@@ -22,8 +22,8 @@ class NestedAkm(SecondStage):
     name = "nested_akm"
     offers = ("Demand",)
     quantities = (
-        cm.Quantity("effect", "Facility effect", unit="utility", better="higher"),
-        cm.Quantity("unobserved_quality", "Appeal that traits do not explain", unit="utility", better="higher"),
+        cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
+        cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
         cm.Quantity("weighted_degree", "Areas shared with another facility", unit="areas"),
         cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
     )
@@ -33,7 +33,8 @@ class NestedAkm(SecondStage):
     nest: cm.ExpressionText | None = None
     """The facility variable that defines the nests. Without it, all facilities form one."""
     outside: cm.FormulaText | None = None
-    """Area traits in the outside option's utility. It defaults to the area variables in utility; "1" means none."""
+    """Area characteristics in the outside option's utility. It defaults to the area variables in utility; "1" means
+    none."""
     instruments: cm.FormulaText | None = None
     """Further instruments for the share within the nest, beside the rivals' distances."""
     sigma2: float | None = Field(None, ge=0, lt=1)

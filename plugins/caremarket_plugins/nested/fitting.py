@@ -1,4 +1,4 @@
-"""The two steps, from a market to a labelled Fit."""
+"""Fitting `nested_akm`: the step within areas, the step across areas, and the Fit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.choice import ChoiceProblem, Utility, distance_warnings
-from caremarket_plugins.nested import diagnostics as checks
+from caremarket_plugins.nested import diagnostics
 from caremarket_plugins.nested.across_areas import Structure, structure
 from caremarket_plugins.nested.demand import NestedDemand
 from caremarket_plugins.nested.flows import NestedFlows, ObservedCounts, area_keys
@@ -33,11 +33,11 @@ class _Problem:
     Attributes
     ----------
     source
-        Where potential demand comes from, as `potential_demand` says.
+        Where potential demand comes from, as `potential_demand_source` says.
     reach, flows
-        All the pairs in reach, and the graph of those that have patients.
-    design, traits
-        The terms of utility, and the areas' traits.
+        All the pairs in the choice sets, and the graph of those that have patients.
+    design, covariates
+        The terms of utility, and the area characteristics in the outside option's utility.
     """
 
     def __init__(self, options: NestedAkm, market: cm.Market) -> None:
@@ -50,25 +50,26 @@ class _Problem:
         self.flows = Graph(self.reach.select(self.reach.chosen > 0), options.nest)
         if options.nest and not self.flows.identifies_nests and not self._choice_sets().identifies_nests:
             raise cm.InputError(
-                f"nest: '{options.nest}' never splits an area's facilities into several nests of which one has several "
-                "members, so it has no parameter. Choose another, or remove it."
+                f"nest: '{options.nest}' never splits an area's choice set into several nests of which one has several "
+                "members, so the nesting parameter is not identified. Choose another, or remove it."
             )
         outside = options.outside or _area_terms(options, market)
-        self.traits = cm.Design.fit(outside, self.reach.by_row, absorbed=["constant"])
+        self.covariates = cm.Design.fit(outside, self.reach.by_row, absorbed=["constant"])
         self.design = cm.Design.fit(options.utility, self.flows.choices, absorbed=["facility", "row"])
 
     def _choice_sets(self) -> Graph:
-        """The pairs in reach, but for the facilities that had no patients at all."""
+        """The graph of the choice sets, without the facilities that had no patients at all."""
         return Graph(self.reach.select(self.market.volumes[self.reach.facility] > 0), self.options.nest)
 
     def _regression(self) -> Within:
+        """The step within areas by regression, after checking that the flows identify the nests."""
         if self.flows.nested and not self.flows.identifies_nests:
             remedy = "Fix theta, or give a market_size." if self.by_likelihood else 'Use method = "likelihood".'
             raise cm.InputError(
                 f"nest: '{self.options.nest}' splits the choice sets, but the flows are too sparse for a regression to "
-                f"see it: no area used several nests, or none used several facilities of one. {remedy}"
+                f"identify it: no area used several nests, or none used several facilities of one. {remedy}"
             )
-        return within_by_regression(self.flows, self.design, self.traits, self.options.instruments)
+        return within_by_regression(self.flows, self.design, self.covariates, self.options.instruments)
 
     def within(self) -> Within:
         """The step within areas. Where potential demand comes from population, this settles it first."""
@@ -77,7 +78,7 @@ class _Problem:
         if estimates_theta or not self.by_likelihood:
             regression = self._regression()
         if estimates_theta:
-            self.potential = estimate_potential(regression, self.traits, options.theta_scale)
+            self.potential = estimate_potential(regression, self.covariates, options.theta_scale)
         elif options.theta is not None:
             self.potential = fixed_potential(self.flows, options.theta)
         if self.potential:
@@ -89,7 +90,7 @@ class _Problem:
         return within_by_likelihood(self._choice_sets(), self.design, options.cluster)
 
     def kept_flows(self, within: Within, log_odds: np.ndarray, utility: Utility) -> NestedFlows:
-        """What the Demand keeps of the flows."""
+        """The fitted flows, as the Demand stores them."""
         graph = within.graph
         choices = graph.choices
         keys = choices.row.astype(np.int64) * graph.size + graph.effect
@@ -113,6 +114,7 @@ class _Problem:
 
 
 def _reach(market: cm.Market, outside: bool) -> cm.Choices:
+    """The choice sets, checked to be one for each area."""
     choices = market.choices(outside=outside)
     if len(np.unique(choices.area)) < choices.n_rows:
         raise cm.InputError(
@@ -123,37 +125,44 @@ def _reach(market: cm.Market, outside: bool) -> cm.Choices:
 
 
 def _area_terms(options: NestedAkm, market: cm.Market) -> str:
-    """The factors of utility that describe areas."""
-    factors = dict.fromkeys(factor for term in cm.Formula.parse(options.utility).terms for factor in term)
-    reads = {factor: market.expand(cm.Formula.parse(f"I({factor})").variables()) for factor in factors}
-    kept = [f for f, names in reads.items() if names and all(market.level(name) == "row" for name in names)]
-    return " + ".join(factor for factor in kept if not reads[factor] & {"period", "area"}) or "1"
+    """The default of `outside`: a formula of the factors in `utility` that are area characteristics."""
+    kept = []
+    for term in cm.Formula.parse(options.utility).terms:
+        for factor in term:
+            names = market.expand(cm.Formula.parse(f"I({factor})").variables())
+            describes_areas = bool(names) and all(market.level(name) == "row" for name in names)
+            if describes_areas and not names & {"period", "area"} and factor not in kept:
+                kept.append(factor)
+    return " + ".join(kept) or "1"
 
 
 def fit_nested(options: NestedAkm, market: cm.Market) -> cm.Fit:
     """Fit `nested_akm` to one segment. Models that differ only in their second stage share the first."""
     fit = options.with_second_stage(options.first_stage(market, lambda: _first_stage(options, market)), market)
-    return fit if options.method == "likelihood" else fit.with_native(functools.partial(_native, options, market))
+    if options.method == "likelihood":
+        return fit
+    return fit.with_native(functools.partial(_native, options, market))
 
 
 def _native(options: NestedAkm, market: cm.Market) -> Any:
-    """The regression within areas is run again, since its data are too large to travel with the Fit."""
+    """linearmodels' result for the step within areas. It is run again, since its data are too large to keep."""
     problem = _Problem(options, market)
-    return regress_within(problem.flows, problem.design, problem.traits, options.instruments).result.native()
+    return regress_within(problem.flows, problem.design, problem.covariates, options.instruments).result.native()
 
 
 def _first_stage(options: NestedAkm, market: cm.Market) -> cm.Fit:
+    """Estimate both steps, and collect their diagnostics and messages."""
     problem = _Problem(options, market)
     within = problem.within()
     graph = within.graph
     has_outside = bool(problem.source)
     sigma2 = options.sigma2 if has_outside else options.sigma2 or 0.0
-    found = structure(within, problem.traits if has_outside else None, sigma2, problem.by_likelihood, options.seed)
+    found = structure(within, problem.covariates if has_outside else None, sigma2, problem.by_likelihood, options.seed)
     fit = _labelled(problem, within, found, fixed_sigma2=sigma2 is not None)
 
     flows = problem.flows.choices
-    sparsity = checks.Sparsity(float(np.mean(flows.chosen < checks.FEW)), 1 - flows.size / problem.reach.size)
-    diagnostics = {
+    sparsity = diagnostics.Sparsity(float(np.mean(flows.chosen < diagnostics.FEW)), 1 - flows.size / problem.reach.size)
+    statistics = {
         "patients": market.volumes.sum(),
         "flows": flows.size,
         "small_flows": sparsity.small,
@@ -162,21 +171,22 @@ def _first_stage(options: NestedAkm, market: cm.Market) -> cm.Fit:
         **fit.diagnostics,
     }
     tables = fit.tables | within.tables
-    warnings = [*within.warnings, *checks.graph_warnings(graph, market), *fit.warnings]
-    warnings += checks.flow_warnings(graph, problem.by_likelihood, sparsity, has_outside)
+    warnings = [*within.warnings, *diagnostics.graph_warnings(graph, market), *fit.warnings]
+    warnings += diagnostics.flow_warnings(graph, problem.by_likelihood, sparsity, has_outside)
     if potential := problem.potential:
-        diagnostics["theta"] = potential.theta
+        statistics["theta"] = potential.theta
         warnings += potential.warnings
         if potential.curve is not None:
             tables["potential_demand"] = potential.curve
-    notes = (*checks.assumptions(options, problem.source, sparsity.zero), *within.notes)
-    return fit.replace(diagnostics=diagnostics, tables=tables, warnings=tuple(warnings), notes=notes)
+    notes = (*diagnostics.assumptions(options, problem.source, sparsity.zero), *within.notes)
+    return fit.replace(diagnostics=statistics, tables=tables, warnings=tuple(warnings), notes=notes)
 
 
 def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2: bool) -> cm.Fit:
+    """The Fit of the structural parameters, with its Demand and its tables."""
     market = problem.market
     graph = within.graph
-    utility = Utility(inside=problem.design, outside=problem.traits if problem.source else None)
+    utility = Utility(inside=problem.design, outside=problem.covariates if problem.source else None)
     count = len(utility.names) + 2
     values = found.values[:count]
     errors = np.sqrt(np.maximum(np.diag(found.covariance), 0))
@@ -186,7 +196,7 @@ def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2:
     table = table.assign(lower=values - critical * errors, upper=values + critical * errors)
     estimated = np.ones(count, dtype=bool)
     estimated[-2:] = graph.nested or not fixed_sigma2, not fixed_sigma2
-    nest_range = checks.nest_range(values[-2:], found.covariance[-2:, -2:], critical)
+    nest_range = diagnostics.nest_range(values[-2:], found.covariance[-2:, -2:], critical)
 
     effects = cm.FacilityEffects(
         facility=market.facility_ids[graph.rows],
@@ -210,7 +220,9 @@ def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2:
         cm.facility_table("effect", market, graph.rows, effects.values, np.sqrt(effects.variance)),
         cm.facility_table("weighted_degree", market, graph.rows, graph.weighted_degree),
     ]
-    sets = [(effects.period[members[0]], len(members), cm.listing(effects.facility[members])) for members in graph.sets]
+    sets = []
+    for members in graph.sets:
+        sets.append((effects.period[members[0]], len(members), cm.listing(effects.facility[members])))
     tables = {"connected_sets": pd.DataFrame(sets, columns=["period", "facilities", "members"])}
     if not nest_range.fault:
         tables["semi_elasticities"] = semi_elasticities(graph, demand)

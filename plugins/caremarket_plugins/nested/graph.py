@@ -1,4 +1,4 @@
-"""Areas and facilities as a graph, whose edges are the pairs of a fit, and what the step within areas hands on."""
+"""The bipartite graph of areas and facilities, and the result of the step within areas."""
 
 from __future__ import annotations
 
@@ -21,9 +21,18 @@ def adder(codes: np.ndarray, size: int, weights: np.ndarray | None = None) -> sp
 
 
 class Graph:
-    """`rows` are the market's facilities that have an effect, and `effect` is each pair's position among them.
+    """Areas and facilities as a bipartite graph, whose edges are the pairs of `choices`.
 
-    A *cell* is a nest within an area.
+    Attributes
+    ----------
+    rows, effect
+        The market's facilities that have a fixed effect, and each pair's position among them.
+    options
+        The size of each area's choice set.
+    cell, cell_row
+        The cell of each pair, and the area of each cell. A *cell* is a nest within an area.
+    cluster
+        For each fixed effect, a code for its facility that is the same in every period.
     """
 
     def __init__(self, choices: cm.Choices, nest: str | None) -> None:
@@ -50,7 +59,7 @@ class Graph:
 
     @cached_property
     def group(self) -> np.ndarray:
-        """Each effect's connected set. Only areas with admissions connect facilities."""
+        """The connected set of each fixed effect. Only areas with admissions connect facilities."""
         used = self.by_area(self.choices.spread(self.admitted > 0).astype(float))
         return csgraph.connected_components(used.T @ used, directed=False)[1]
 
@@ -61,18 +70,18 @@ class Graph:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """All the effects but each set's largest facility's, which fixes that set's level while they are estimated."""
+        """The fixed effects that are estimated. That of each set's largest facility is normalised to 0."""
         volumes = self.choices.market.volumes[self.rows]
         return np.setdiff1d(np.arange(self.size), [members[np.argmax(volumes[members])] for members in self.sets])
 
     @cached_property
     def admitted(self) -> np.ndarray:
-        """Each area's admissions."""
+        """The admissions of each area."""
         return self.choices.sum_rows(self.choices.chosen)
 
     @cached_property
     def weighted_degree(self) -> np.ndarray:
-        """Newman's: the number of areas that a facility shares with another."""
+        """Newman's weighted degree: the number of areas that each facility shares with another."""
         used = self.choices.chosen > 0
         return np.bincount(self.effect, used & self.choices.spread(self.choices.sum_rows(used) > 1), self.size)
 
@@ -97,12 +106,12 @@ class EffectNoise:
         return solution
 
     def covariance_of(self, weights: np.ndarray) -> np.ndarray:
-        """Of some weighted sums of the effects, with a column of `weights` for each."""
+        """The covariance of weighted sums of the fixed effects, with a column of `weights` for each sum."""
         centred = self.graph.centred(weights)
         return self.scale * centred.T @ self.solve(centred)
 
     def variance(self) -> np.ndarray:
-        """Each effect's: its own, less twice its covariance with its set's mean, plus that mean's."""
+        """The variance of each centred effect: Var(u) - 2 Cov(u, set's mean) + Var(set's mean)."""
         graph = self.graph
         own = np.zeros(graph.size)
         own[graph.free] = self._factor.effects_diagonal()
@@ -110,7 +119,7 @@ class EffectNoise:
         return self.scale * np.maximum(own - with_mean - graph.centred(with_mean), 0)
 
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """In rows."""
+        """Draws of the centred effects' errors, in rows."""
         noise = np.zeros((self.graph.size, count))
         noise[self.graph.free] = self._factor.noise(random, count).T
         return np.sqrt(self.scale) * self.graph.centred(noise).T

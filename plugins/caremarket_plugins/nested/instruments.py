@@ -1,4 +1,4 @@
-"""Instruments for a facility's share of its nest: how many rivals an area has in reach, and how far they are."""
+"""Instruments for a facility's share of its nest: how many rivals are in the choice set, and how far they are."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ import caremarket as cm
 from caremarket_plugins.nested.graph import Graph
 
 
-def rival_instruments(graph: Graph, traits: cm.Design, other_nests: bool = False) -> dict[str, np.ndarray]:
-    """For rivals in the facility's nest, or else in the others. Distances are also multiplied by each area trait."""
+def rival_instruments(graph: Graph, covariates: cm.Design, other_nests: bool = False) -> dict[str, np.ndarray]:
+    """The number and the distances of a facility's rivals in its own nest, or else in the `other_nests`.
+
+    The distances are also interacted with each of the area `covariates`.
+    """
     choices = graph.choices
     cell = graph.cell
     where = "other nests" if other_nests else "nest"
@@ -32,9 +35,9 @@ def rival_instruments(graph: Graph, traits: cm.Design, other_nests: bool = False
     sums = {"distance": total(distance), "squared distance": total(distance**2), "least distance": nearest}
     for name, values in sums.items():
         found[f"rivals' {name} in {where}"] = values
-    for trait, column in zip(traits.names, traits.matrix(choices.by_row).T, strict=True):
+    for covariate, column in zip(covariates.names, covariates.matrix(choices.by_row).T, strict=True):
         centred = choices.spread(column - column.mean())
-        found |= {f"rivals' {name} in {where}:{trait}": values * centred for name, values in sums.items()}
+        found |= {f"rivals' {name} in {where}:{covariate}": values * centred for name, values in sums.items()}
     return found
 
 

@@ -22,15 +22,15 @@ _MOST_NESTS = 8  # with more, their pairs are not listed
 
 
 def _multipliers(sigmas: np.ndarray) -> np.ndarray:
-    """Of the four parts of η, for σ₁ and σ₂ in the last axis."""
+    """The coefficients of the four parts of η, for σ₁ and σ₂ in the last axis."""
     a, b = (1 / (1 - sigmas)).T
     return np.array([a, b - a, 1 - b, -np.ones(np.shape(a))]).T
 
 
 def semi_elasticities(graph: Graph, demand: NestedDemand) -> pd.DataFrame:
-    """Their distribution over all periods: own, cross, and cross for each ordered pair of nests.
+    """The distribution of semi-elasticities over all periods: own, cross, and cross by ordered pair of nests.
 
-    A facility counts by its volume, and a pair by Σ_z q_jz q_kz.
+    A facility is weighted by its volume, and a pair of rivals by Σ_z q_jz q_kz.
     """
     choices, flows = graph.choices, demand.flows
     in_nest = np.exp(flows.log_in_nest)
@@ -56,19 +56,18 @@ def semi_elasticities(graph: Graph, demand: NestedDemand) -> pd.DataFrame:
     groups = {("own", "", ""): j == k, ("cross", "", ""): j != k}
     if demand.nest is not None:
         codes, nests = pd.factorize(choices.market.facility_scope(choices.offered).labels(demand.nest), sort=True)
-        for own, rival in np.ndindex(len(nests), len(nests)) if len(nests) <= _MOST_NESTS else ():
-            key = "cross", f"{demand.nest} = {nests[own]}", f"{demand.nest} = {nests[rival]}"
-            groups[key] = (j != k) & (codes[j] == own) & (codes[k] == rival)
+        if len(nests) <= _MOST_NESTS:
+            for own, rival in np.ndindex(len(nests), len(nests)):
+                key = "cross", f"{demand.nest} = {nests[own]}", f"{demand.nest} = {nests[rival]}"
+                groups[key] = (j != k) & (codes[j] == own) & (codes[k] == rival)
     groups = {key: members for key, members in groups.items() if members.any()}
 
     at_estimate = _multipliers(demand.parameters[-2:])
     means = np.array([np.average(parts[:, members], axis=1, weights=weight[members]) for members in groups.values()]).T
-    numbers = cm.estimate_table(
-        "", [""] * len(groups), at_estimate @ means, draws=_multipliers(demand.draws[:, -2:]) @ means
-    )
-    table = pd.DataFrame(list(groups), columns=["kind", "nest", "rival_nest"]).join(
-        numbers.drop(columns=["block", "term"])
-    )
+    draws = _multipliers(demand.draws[:, -2:]) @ means
+    numbers = cm.estimate_table("", [""] * len(groups), at_estimate @ means, draws=draws)
+    labels = pd.DataFrame(list(groups), columns=["kind", "nest", "rival_nest"])
+    table = labels.join(numbers.drop(columns=["block", "term"]))
     eta = at_estimate @ parts
     levels = list(_QUANTILES.values())
     table[list(_QUANTILES)] = [

@@ -1,4 +1,4 @@
-"""The step within areas, by the multinomial likelihood of all the pairs in reach, given each area's admissions.
+"""The step within areas, by the multinomial likelihood of the whole choice sets, given each area's admissions.
 
 With μ = 1 - ρ, w = (ũ + x'β̃) / μ and L_n = ln Σ_j∈n exp(w_j):
 
@@ -19,9 +19,11 @@ import caremarket as cm
 from caremarket.choice import Information, dispersion_between_areas
 from caremarket.numerics import Clusters, Maximum, maximise_newton, progress
 from caremarket_plugins.nested.demand import log_sum
+from caremarket_plugins.nested.diagnostics import FEW_CLUSTERS
 from caremarket_plugins.nested.graph import EffectNoise, Graph, Within, adder
 
-_FEW_CLUSTERS = 20
+_NO_FURTHER_GAIN = 1e-4  # a Newton decrement at which the likelihood has stopped rising
+_LARGE_STEP = 0.05  # in utility; at a true maximum the next Newton step is far smaller
 
 
 class _Slopes(NamedTuple):
@@ -32,7 +34,10 @@ class _Slopes(NamedTuple):
 
 
 class Likelihood:
-    """The other methods use what the last call of `value` found. Without `nested`, μ is 1 and no parameter."""
+    """The log-likelihood within areas. Unless it is `nested`, μ is fixed at 1.
+
+    The other methods reuse what the last call of `value` computed.
+    """
 
     def __init__(self, graph: Graph, x: np.ndarray, nested: bool) -> None:
         self.graph = graph
@@ -55,7 +60,7 @@ class Likelihood:
         return float(self.count @ self.log_in_nest + self.in_cell @ self.log_of_nest)
 
     def _shares(self) -> None:
-        """The shares, the matrices that average over a cell or an area with them, and each nest's lead in L."""
+        """Compute the shares, the matrices that average over a cell or an area, and each L minus its area's mean."""
         graph = self.graph
         choices = graph.choices
         self.in_nest = np.exp(self.log_in_nest)
@@ -106,6 +111,8 @@ class Likelihood:
 
 
 class _Gram(NamedTuple):
+    """The blocks of a weighted cross product: terms × terms, fixed effects × terms, and the fixed effects' own."""
+
     corner: np.ndarray
     border: np.ndarray
     effects: sparse.csr_array
@@ -127,12 +134,13 @@ def _newton(likelihood: Likelihood, start: np.ndarray) -> Maximum:
 
 
 def _maximise(graph: Graph, design: cm.Design) -> tuple[Likelihood, Maximum]:
-    """The plain logit's likelihood is concave, so it goes first and gives the nested one its start."""
+    """Maximise the likelihood. The plain logit's is concave, so it goes first and gives the starting values."""
     x = design.matrix(graph.choices)
     K = x.shape[1]
     likelihood = Likelihood(graph, x, nested=False)
     best = _newton(likelihood, np.zeros(K + len(graph.free)))
-    if (runaway := np.abs(best.step[:K]) * np.ptp(x, axis=0) > 0.05).any() and best.residual < 1e-4:
+    runaway = np.abs(best.step[:K]) * np.ptp(x, axis=0) > _LARGE_STEP
+    if runaway.any() and best.residual < _NO_FURTHER_GAIN:
         raise cm.EstimationError(
             f"Separation: {cm.listing(np.array(design.names)[runaway])} predict(s) some flows perfectly, so there is "
             "no finite estimate. Remove the term, or make it a rule of the choice set."
@@ -143,13 +151,14 @@ def _maximise(graph: Graph, design: cm.Design) -> tuple[Likelihood, Maximum]:
     if not best.converged:
         raise cm.EstimationError(
             f"The nested likelihood reached no maximum in {best.iterations} steps, because {best.reason}. The nests "
-            "may not be identified: check that areas have several facilities of a nest in reach, or remove nest."
+            "may not be identified: check that areas have several facilities of a nest in their choice sets, or "
+            "remove nest."
         )
     return likelihood, best
 
 
 def within_by_likelihood(graph: Graph, design: cm.Design, cluster: str | None) -> Within:
-    """`graph` holds all the pairs in reach. `cluster` is the estimator's option."""
+    """Estimate the step within areas. `graph` holds the whole choice sets, and `cluster` is the option."""
     choices = graph.choices
     likelihood, best = _maximise(graph, design)
     K = likelihood.terms
@@ -176,8 +185,8 @@ def within_by_likelihood(graph: Graph, design: cm.Design, cluster: str | None) -
     variance = expected * (1 - likelihood.of_admitted)
     # Flows vary more than a multinomial where pairs have residuals, and less where they are exact shares.
     spread = residual @ residual / variance.sum()
-    habits = dispersion_between_areas(choices, residual, variance)
-    by_area = cluster == "area" or (cluster is None and habits.matters and habits.areas >= _FEW_CLUSTERS)
+    dispersion = dispersion_between_areas(choices, residual, variance)
+    by_area = cluster == "area" or (cluster is None and dispersion.matters and dispersion.areas >= FEW_CLUSTERS)
     areas = pd.factorize(choices.market.areas["area"])[0][choices.area]
     clusters = Clusters(choices.spread(areas) if by_area else graph.cluster[graph.effect])
     scores = likelihood.along(following @ factor.corner_inverse @ to_reported.T).log_shares
@@ -185,7 +194,8 @@ def within_by_likelihood(graph: Graph, design: cm.Design, cluster: str | None) -
     if not by_area:  # the step across areas adds its own influence to each facility's, in the graph's order
         influence = influence[np.argsort(pd.unique(graph.cluster[graph.effect]))]
     note = (
-        f"Flows vary {habits.ratio:.3g} times as much between areas as independent choices would, so the errors within "
+        f"Flows vary {dispersion.ratio:.3g} times as much between areas as independent choices would, so the errors "
+        "within "
         'areas are clustered by area. Set cluster = "none" to keep them clustered by facility.'
     )
     return Within(
@@ -205,7 +215,7 @@ def within_by_likelihood(graph: Graph, design: cm.Design, cluster: str | None) -
             "log_likelihood_within": best.value,
             "iterations": best.iterations,
             "dispersion": spread,
-            "dispersion_between_areas": habits.ratio,
+            "dispersion_between_areas": dispersion.ratio,
             "clusters": clusters.count,
         },
         notes=(note,) if by_area and cluster is None else (),

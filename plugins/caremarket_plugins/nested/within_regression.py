@@ -22,7 +22,7 @@ IN_NEST = "log share of the nest"
 
 
 def log_shares(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """Each flow's observed ln s_j|n and ln s_n|H."""
+    """The observed log shares ln s_j|n and ln s_n|H of each flow."""
     flow = graph.choices.chosen
     of_nest = np.bincount(graph.cell, flow)[graph.cell]
     return np.log(flow / of_nest), np.log(of_nest / graph.choices.spread(graph.admitted))
@@ -34,16 +34,17 @@ def columns(design: cm.Design, scope: cm.Scope) -> dict[str, np.ndarray]:
 
 
 def usable(built: dict[str, np.ndarray], given: dict[str, np.ndarray], absorb: Absorber) -> dict[str, np.ndarray]:
-    """The built instruments that add something to the effects and the given columns."""
+    """The `built` instruments that are not collinear with the fixed effects, the `given` columns or each other."""
     data = np.array([*given.values(), *built.values()]).T
     raw = np.einsum("ij,ij->j", data, data)
     names = list(built)
     data = absorb(data)
-    return {names[k - len(given)]: built[names[k - len(given)]] for k in independent(data.T @ data, raw, len(given))}
+    kept = [names[k - len(given)] for k in independent(data.T @ data, raw, len(given))]
+    return {name: built[name] for name in kept}
 
 
 def cluster_influence(result: Regression, clusters: np.ndarray, size: int) -> np.ndarray:
-    """Each cluster's pull on the coefficients, scaled so that its cross product is the regression's covariance."""
+    """The influence of each cluster on the coefficients, scaled so that its cross product is their covariance."""
     influence = adder(clusters, size, result.residuals) @ result.loading.T
     return influence * np.sqrt(np.diag(result.covariance) / np.maximum((influence**2).sum(axis=0), 1e-300))
 
@@ -57,8 +58,11 @@ class _Equation(NamedTuple):
     absorbed: int
 
 
-def regress_within(graph: Graph, design: cm.Design, traits: cm.Design, instruments: str | None) -> _Equation:
-    """`graph` holds the positive flows. `traits` multiply the rivals' distances, and `instruments` are the user's."""
+def regress_within(graph: Graph, design: cm.Design, covariates: cm.Design, instruments: str | None) -> _Equation:
+    """The two-way fixed-effects regression on the positive flows, which `graph` holds.
+
+    `covariates` are interacted with the rivals' distances as instruments, and `instruments` are the user's own.
+    """
     choices = graph.choices
     in_nest, of_nest = log_shares(graph)
     absorb = Absorber([choices.row, graph.effect])
@@ -69,10 +73,10 @@ def regress_within(graph: Graph, design: cm.Design, traits: cm.Design, instrumen
         endogenous = {IN_NEST: in_nest}
         if instruments:
             excluded = columns(cm.Design.fit(instruments, choices, absorbed=["facility", "row"]), choices)
-        excluded |= usable(rival_instruments(graph, traits), x | excluded, absorb)
+        excluded |= usable(rival_instruments(graph, covariates), x | excluded, absorb)
         if not excluded:
             raise cm.InputError(
-                "The rivals in a nest never differ between areas, so nothing identifies the nest parameter. Give "
+                "The rivals in a nest never differ between areas, so nothing identifies the nesting parameter. Give "
                 "distances or instruments, or remove nest."
             )
     y = in_nest + of_nest
@@ -80,10 +84,10 @@ def regress_within(graph: Graph, design: cm.Design, traits: cm.Design, instrumen
     return _Equation(np.array([y, *x.values(), *endogenous.values()]).T, result, len(excluded), absorb.rank)
 
 
-def within_by_regression(graph: Graph, design: cm.Design, traits: cm.Design, instruments: str | None) -> Within:
-    """The coefficients from `regress_within`, and the effects that it absorbed."""
+def within_by_regression(graph: Graph, design: cm.Design, covariates: cm.Design, instruments: str | None) -> Within:
+    """The coefficients from `regress_within`, and the fixed effects that it absorbed."""
     choices = graph.choices
-    data, result, n_instruments, absorbed = regress_within(graph, design, traits, instruments)
+    data, result, n_instruments, absorbed = regress_within(graph, design, covariates, instruments)
 
     # Each column's own facility and area effects. Those of y - x'β are then the same combination of them.
     per_option = choices.spread(1 / np.maximum(graph.options, 1))

@@ -1,12 +1,13 @@
 """How each area's access changed from one period to the next, measured without its number of admissions.
 
 With λ an area's share at the facilities that operate in both periods, s its earlier shares among those, and Δδ their
-changes in appeal, a logit's surplus changes by
+changes in mean utility, a logit's consumer surplus changes by
 
     ΔS = ln λ_before - ln λ_after + ln Σ_j s_j exp(Δδ_j)
 
 The first two terms are closures and openings. Δδ comes from how each area divides its patients, given their number. It
-does not come from facilities' volumes: those rise with any regional rise in need, which would then pass for access.
+does not come from facilities' volumes: those rise with any regional rise in need, which would be mistaken for better
+access.
 """
 
 from __future__ import annotations
@@ -21,18 +22,21 @@ from scipy import sparse
 import caremarket as cm
 from caremarket.choice import facility_constants
 
-_PRIOR_PATIENTS = 10.0  # Δδ is shrunk to zero, or the chance flows of small facilities would flatten the regression
+_PRIOR_PATIENTS = 10.0  # Δδ is shrunk to zero, or noise from small facilities would attenuate the elasticity
 
 
 class _Period(NamedTuple):
-    """Areas × facilities, by codes that are the same in every period."""
+    """One period's observed and expected patients, as areas × facilities, by codes common to all periods."""
 
     observed: sparse.csr_array
     expected: sparse.csr_array
 
 
 class Changes(NamedTuple):
-    """One for each area and pair of consecutive periods in which it had patients both times."""
+    """The change in `access`, and the admissions `before` and `after`, of each area between consecutive periods.
+
+    An area appears only where it had patients in both periods.
+    """
 
     access: np.ndarray
     before: np.ndarray
@@ -43,6 +47,7 @@ class Changes(NamedTuple):
 
 
 def _periods(demand: cm.Demand, market: cm.Market) -> list[_Period]:
+    """The observed and expected flows of each period."""
     choices = demand.choices(market)
     prediction = demand.predict(choices, np.zeros(choices.n_facilities))
     if prediction.solution is not None and not prediction.solution.converged:
@@ -54,12 +59,17 @@ def _periods(demand: cm.Demand, market: cm.Market) -> list[_Period]:
     cells = choices.spread((period * len(areas) + area)[choices.area]), site[choices.facility]
     expected = choices.spread(choices.weight) * prediction.probability * (market.volumes > 0)[choices.facility]
     shape = len(market.periods) * len(areas), len(sites)
-    whole = [sparse.csr_array((values, cells), shape=shape) for values in (choices.chosen, expected)]
-    return [_Period(*(part[start : start + len(areas)] for part in whole)) for start in range(0, shape[0], len(areas))]
+    observed_flows = sparse.csr_array((choices.chosen, cells), shape=shape)
+    expected_flows = sparse.csr_array((expected, cells), shape=shape)
+    periods = []
+    for start in range(0, shape[0], len(areas)):
+        rows = slice(start, start + len(areas))
+        periods.append(_Period(observed_flows[rows], expected_flows[rows]))
+    return periods
 
 
 def changes_in_access(demand: cm.Demand, market: cm.Market) -> Changes:
-    """An area whose every facility closed or is new has no finite change, and is left out."""
+    """The change ΔS of each area. One whose every facility closed or is new has no finite change, and is left out."""
     found = []
     for step, (first, second) in enumerate(pairwise(_periods(demand, market))):
         continuing = np.flatnonzero((first.observed.sum(axis=0) > 0) & (second.observed.sum(axis=0) > 0))

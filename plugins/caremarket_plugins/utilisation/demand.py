@@ -1,4 +1,4 @@
-"""Admissions in proportion to exp(γ × surplus).
+"""The Demand of `utilisation`: admissions in proportion to exp(γ × consumer surplus).
 
 With S a row's surplus under the inner Demand, S₀ that in the market of the data, and p the inner probabilities,
 
@@ -24,22 +24,26 @@ from caremarket.choice import LogitDemand, unedited
 from caremarket.numerics import Memo
 
 
-class _Today(NamedTuple):
+class _Baseline(NamedTuple):
+    """The inner `prediction` in the baseline market, and the `demand` (an estimate or a draw) that made it."""
+
     demand: cm.Demand
     prediction: cm.Prediction
 
 
 _UNEDITED: Memo[cm.Choices] = Memo()
-_TODAY: Memo[_Today] = Memo()
+_BASELINE: Memo[_Baseline] = Memo()
 
 
 class UtilisationDemand(cm.Demand):
-    """`effects` are the inner Demand's, or a Response's in their place.
+    """Another Demand's choices, with admissions that respond to consumer surplus.
+
+    `effects` are the inner Demand's fixed effects, or those that a Response put in their place.
 
     Parameters
     ----------
     inner
-        Where those who are admitted go.
+        The model of where admitted patients go.
     elasticity, draws
         γ, and its parameter draws.
     fitted
@@ -54,6 +58,7 @@ class UtilisationDemand(cm.Demand):
 
     @cached_property
     def _choice(self) -> cm.Demand:
+        """The inner Demand, with this one's fixed effects."""
         return self.inner if self.effects is self.inner.effects else self.inner.replace(effects=self.effects)
 
     @property
@@ -83,37 +88,39 @@ class UtilisationDemand(cm.Demand):
         return self._choice.observed_sample_sizes(choices)
 
     def _as_in_the_data(self, choices: cm.Choices) -> cm.Choices:
-        if len(self.fitted.columns) == 2:
+        """The same rows in the baseline market, with any estimated inputs as they were at fitting."""
+        if len(self.fitted.columns) == 2:  # only the facility and the period
             return unedited(choices)
         market = choices.market
         keys = pd.DataFrame({"facility": market.facility_ids, "period": market.facility_periods})
         values = keys.merge(self.fitted, how="left").drop(columns=["facility", "period"])
         return unedited(choices, {name: column.to_numpy() for name, column in values.items()})
 
-    def _today(self, choices: cm.Choices) -> cm.Prediction:
-        """The inner prediction in the market of the data. Only the latest draw's is kept."""
-        kept = _TODAY.peek(choices)
+    def _baseline(self, choices: cm.Choices) -> cm.Prediction:
+        """The inner prediction in the market of the data. Only the latest draw's is cached."""
+        kept = _BASELINE.peek(choices)
         if kept is None or kept.demand is not self:
             before = _UNEDITED.get(choices, lambda: self._as_in_the_data(choices), id(self.fitted))
-            kept = _Today(self, self._choice.predict(before, np.zeros(before.n_facilities)))
-            _TODAY.keep(choices, kept)
+            kept = _Baseline(self, self._choice.predict(before, np.zeros(before.n_facilities)))
+            _BASELINE.keep(choices, kept)
         return kept.prediction
 
     def _gain(self, choices: cm.Choices, now: cm.Prediction) -> np.ndarray:
-        """S - S₀. A row that has no option today has no rate to scale, and keeps its admissions."""
-        today = self._today(choices).surplus
-        known = np.isfinite(today)
-        return np.where(known | np.isneginf(now.surplus), now.surplus - np.where(known, today, 0.0), 0.0)
+        """The change in consumer surplus, S - S₀. A row with an empty baseline choice set keeps its admissions."""
+        baseline = self._baseline(choices).surplus
+        known = np.isfinite(baseline)
+        return np.where(known | np.isneginf(now.surplus), now.surplus - np.where(known, baseline, 0.0), 0.0)
 
     def _admissions(self, gain: np.ndarray) -> np.ndarray:
+        """Each row's admissions relative to the baseline, m."""
         return np.exp(self.elasticity * gain) if self.elasticity else np.ones(len(gain))
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
         now = self._choice.predict(choices, shift)
         gain = self._gain(choices, now)
         surplus = np.expm1(self.elasticity * gain) / self.elasticity if self.elasticity else gain
-        today = self._today(choices).solution
-        status = today if today is not None and not today.converged else now.solution
+        baseline = self._baseline(choices).solution
+        status = baseline if baseline is not None and not baseline.converged else now.solution
         return cm.Prediction(now.probability * choices.spread(self._admissions(gain)), surplus, status)
 
     def _admitted(self, choices: cm.Choices, now: cm.Prediction) -> cm.Choices:
@@ -125,7 +132,7 @@ class UtilisationDemand(cm.Demand):
         if now.solution is not None:  # in an equilibrium, surplus also moves through everyone else's choices
             return super().jacobian(choices, shift)
         admitted = self._admitted(choices, now)
-        if isinstance(self._choice, LogitDemand):  # spares working out the utilities again for the new rows
+        if isinstance(self._choice, LogitDemand):  # avoids recomputing the utilities for the new rows
             moves = self._choice.slopes(admitted, self._choice.utilities(choices, shift), np.ones(choices.size))
         else:
             moves = self._choice.jacobian(admitted, shift)
@@ -138,9 +145,9 @@ class UtilisationDemand(cm.Demand):
         utilities = inner.utilities(choices, shift)
         now = inner.choose(choices, utilities)
         admitted = self._admitted(choices, now)
-        nudge = inner.nudge(choices, variable, relative)[0]
-        new_admissions = self.elasticity * admitted.cross(now.probability, now.probability * nudge)
-        return inner.slopes(admitted, utilities, nudge) + new_admissions
+        gain = inner.nudge(choices, variable, relative)[0]
+        new_admissions = self.elasticity * admitted.cross(now.probability, now.probability * gain)
+        return inner.slopes(admitted, utilities, gain) + new_admissions
 
     def draw(self, index: int) -> Self | None:
         inner = self._choice.draw(index)

@@ -6,7 +6,7 @@ variance of that under the model, V. Then
     dispersion = Σ e² / (V + 1)  /  Σ V / (V + 1)
 
 is 1 if the model is right. It is Pearson's statistic, with 1 added to V so that one patient on an unlikely trip cannot
-decide it. Local habits raise it, and make the inverse Hessian too small by about the same factor.
+decide it. Local referral patterns raise it, and make the inverse Hessian too small by about the same factor.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import compiled
 from caremarket.numerics.ragged import offsets_of
 
-_CLEAR = 4.0  # standard deviations above 1
-_MATTERS = 1.2  # standard errors that are a tenth too small
+_SIGNIFICANT_Z = 4.0  # standard deviations above 1, which chance all but never gives
+_MATERIAL_RATIO = 1.2  # at this ratio, standard errors are a tenth too small
 
 
 class Dispersion(NamedTuple):
@@ -37,7 +37,7 @@ class Dispersion(NamedTuple):
     @property
     def matters(self) -> bool:
         """Whether it is beyond chance, and large enough to make standard errors a tenth too small."""
-        return self.areas > 1 and self.z > _CLEAR and self.ratio > _MATTERS
+        return self.areas > 1 and self.z > _SIGNIFICANT_Z and self.ratio > _MATERIAL_RATIO
 
 
 def area_codes(choices: Choices) -> np.ndarray:
@@ -72,14 +72,14 @@ def _pearson(
 
 
 def dispersion_between_areas(choices: Choices, residual: np.ndarray, variance: np.ndarray) -> Dispersion:
-    """Test a fitted choice model for habits that the patients of an area share.
+    """Test a fitted choice model for overdispersion, from referral patterns that the patients of an area share.
 
     Parameters
     ----------
     choices
         The rows that were fitted.
     residual
-        For each pair, its observed less its expected patients.
+        For each pair, its observed minus its expected patients.
     variance
         For each pair, the variance of its count under the model: weight × p × (1 - p) for independent patients.
     """

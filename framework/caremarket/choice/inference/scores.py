@@ -1,4 +1,4 @@
-"""Each patient's score, the gradient of their log-likelihood, and its sums over clusters."""
+"""The score of each patient, which is the gradient of their log-likelihood, and its sums over clusters."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from caremarket.numerics.memory import require_memory
 
 
 class Observations(NamedTuple):
-    """The distinct choices, in order of rows: `count` patients of `row` took `pair`, or -1 for the outside option."""
+    """The distinct choices, in order of rows: so many `patients` of `row` chose `pair` (-1 is the outside option)."""
 
     row: np.ndarray
     pair: np.ndarray
@@ -23,6 +23,7 @@ class Observations(NamedTuple):
 
 
 def observations(choices: Choices) -> Observations:
+    """The distinct choices that the patients made."""
     taken = np.flatnonzero(choices.chosen)
     stayed = np.flatnonzero(choices.outside)
     row = np.concatenate([np.searchsorted(choices.offsets, taken, side="right") - 1, stayed])
@@ -40,7 +41,7 @@ class Gradients(NamedTuple):
 
     @staticmethod
     def of_utility(problem: ChoiceProblem, combination: sparse.csr_array) -> Gradients:
-        """Those of linear combinations of the pairs' utilities, one in each row of `combination`."""
+        """The gradients of linear combinations of the pairs' utilities, one for each row of `combination`."""
         size = combination.shape[0]
         terms = np.empty((size, problem.matrix.shape[1]))
         for k, column in enumerate(problem.matrix.T):
@@ -52,6 +53,7 @@ class Gradients(NamedTuple):
         return Gradients(terms, sparse.csr_array(by_facility, shape=(size, choices.n_facilities))[:, problem.free])
 
     def combined(self, weights: sparse.csr_array) -> Gradients:
+        """Linear combinations of the rows, one for each row of `weights`."""
         return Gradients(weights @ self.terms, sparse.csr_array(weights @ self.effects))
 
     def plus(self, other: Gradients, times: float = 1.0) -> Gradients:
@@ -71,7 +73,9 @@ def summing_rows(choices: Choices, by_pair: np.ndarray) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class Scores:
-    """Unit u stands for `count[u]` independent people, each with the score `own[u] - by_row[row[u]]`.
+    """The scores of independent units, from which a sandwich covariance is built.
+
+    Unit u stands for `count[u]` independent people, each with the score `own[u] - by_row[row[u]]`.
 
     `pair` is what each unit chose, if it made one choice. Keeping `by_row` apart spares a copy of it for each choice.
     """
@@ -82,7 +86,7 @@ class Scores:
     pair: np.ndarray | None = None
     by_row: Gradients | None = None
 
-    def _sums(self, weights: sparse.csr_array) -> Gradients:
+    def _weighted_sums(self, weights: sparse.csr_array) -> Gradients:
         sums = self.own.combined(weights)
         if self.by_row is None:
             return sums
@@ -93,9 +97,9 @@ class Scores:
         if self.by_row is not None:
             entries = np.diff(self.by_row.effects.indptr)[self.row].sum()
             require_memory(48.0 * entries, "Robust errors of this model", 'Use cluster = "area" in place of robust.')
-        return self._sums(sparse.diags_array(np.sqrt(self.count), format="csr"))
+        return self._weighted_sums(sparse.diags_array(np.sqrt(self.count), format="csr"))
 
     def clustered(self, clusters: Clusters) -> Gradients:
         """Rows whose outer products add up to the middle of the clustered sandwich, with its factor G / (G - 1)."""
         units = sparse.eye_array(len(self.count), format="csr")
-        return self._sums(clusters.totals(units, self.count * np.sqrt(clusters.correction())).tocsr())
+        return self._weighted_sums(clusters.totals(units, self.count * np.sqrt(clusters.correction())).tocsr())

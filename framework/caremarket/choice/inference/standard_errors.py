@@ -1,4 +1,4 @@
-"""Which standard errors a choice likelihood gets: those asked for, or else the ones that its residuals call for."""
+"""The choice of standard errors for a choice likelihood: as requested, or else by a test for overdispersion."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from caremarket.numerics.clustered_covariance import Clusters
 from caremarket.numerics.information import Information
 from caremarket.numerics.solvers import Maximum
 
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS = 20  # with fewer, clustered standard errors are biased toward zero
 
 
 class Residuals(NamedTuple):
-    """For each pair, its observed less its expected patients, and the variance of that under the model."""
+    """The observed minus the expected patients of each pair, and the variance of that under the model."""
 
     residual: np.ndarray
     variance: np.ndarray
@@ -36,7 +36,10 @@ class Residuals(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """All but `value` may use what the last call of `value`, at the same parameters, found."""
+    """What the search and the standard errors need of a likelihood.
+
+    The other methods may reuse what the last call of `value`, at the same parameters, computed.
+    """
 
     problem: ChoiceProblem
 
@@ -48,6 +51,8 @@ class Likelihood(Protocol):
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """The sampling errors of an estimate, with the diagnostics and messages that explain them."""
+
     errors: Errors
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -55,7 +60,7 @@ class Uncertainty:
 
 
 def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) -> Uncertainty:
-    """The errors at a maximum; unknown, and without draws, where the likelihood is not concave."""
+    """The sampling errors at a maximum. Where the likelihood is not concave they are NaN, and have no draws."""
     problem = likelihood.problem
     try:
         variances = Variances(problem, best.information, options.seed)
@@ -66,9 +71,11 @@ def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) ->
         likelihood.value(best.x)
         scores = likelihood.scores(best.x)
         clusters = _named_clusters(problem, scores, str(options.cluster))
-        few = f"There are only {clusters.count} clusters, so the standard errors are likely too small."
         errors = variances.of_sandwich(scores.clustered(clusters))
-        return Uncertainty(errors, {"clusters": clusters.count}, (few,) if clusters.count < _FEW_CLUSTERS else ())
+        warnings = []
+        if clusters.count < _FEW_CLUSTERS:
+            warnings.append(f"There are only {clusters.count} clusters, so the standard errors are likely too small.")
+        return Uncertainty(errors, {"clusters": clusters.count}, tuple(warnings))
     if options.robust:
         likelihood.value(best.x)
         return Uncertainty(variances.of_sandwich(likelihood.scores(best.x).independent()))
@@ -77,41 +84,45 @@ def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) ->
     found = dispersion_between_areas(problem.choices, *likelihood.residuals(best.x))
     if not found.matters:
         return Uncertainty(variances.of_model(), {"dispersion": found.ratio})
-    return _allowing_for_habits(likelihood, best, variances, found)
+    return _allowing_for_overdispersion(likelihood, best, variances, found)
 
 
-def _allowing_for_habits(likelihood: Likelihood, best: Maximum, variances: Variances, found: Dispersion) -> Uncertainty:
+def _allowing_for_overdispersion(
+    likelihood: Likelihood, best: Maximum, variances: Variances, found: Dispersion
+) -> Uncertainty:
+    """Standard errors clustered by area or, with few areas, scaled by the dispersion."""
     problem = likelihood.problem
     finding = f"Flows vary {found.ratio:.3g} times as much between areas as independent choices would"
-    way_back = 'Set cluster = "none" for the inverse Hessian\'s.'
+    alternative = 'Set cluster = "none" for conventional standard errors.'
     if found.areas < _FEW_CLUSTERS:
         model = variances.of_model()
         scaled = Errors(found.ratio * model.covariance, found.ratio * model.variance, found.ratio**0.5 * model.noise)
         warning = (
             f"{finding}. {found.areas} areas are too few to cluster by, so variances are multiplied by that ratio, "
-            f"which is only a rough guide. {way_back}"
+            f"which is only a rough guide. {alternative}"
         )
         return Uncertainty(scaled, {"dispersion": found.ratio}, (warning,))
     scores = likelihood.scores(best.x)
     clusters = Clusters(area_codes(problem.choices)[scores.row])
     errors = variances.of_sandwich(scores.clustered(clusters))
     if len(problem.free):
-        # A facility that draws on one area fits that area exactly, so its clustered variance is near zero. No effect
-        # is better known than independent patients would make it.
+        # A facility that draws on one area fits that area exactly, so its clustered variance is near zero. The
+        # variance under independent patients is therefore a floor.
         lacking = np.maximum(variances.model_variance() - errors.variance, 0)
         extra = np.random.default_rng([variances.seed, 3]).standard_normal((len(errors.noise), len(problem.free)))
         errors.noise[:, len(errors.covariance) :] += extra * np.sqrt(lacking[problem.free])
         errors = errors._replace(variance=errors.variance + lacking)
-    note = f"{finding}, so standard errors are clustered by area. {way_back}"
+    note = f"{finding}, so standard errors are clustered by area. {alternative}"
     return Uncertainty(errors, {"dispersion": found.ratio, "clusters": clusters.count}, notes=(note,))
 
 
 def _named_clusters(problem: ChoiceProblem, scores: Scores, cluster: str) -> Clusters:
+    """The cluster of each unit of the scores, from the option `cluster`."""
     choices = problem.choices
     column = textual(choices.evaluate(cluster))
     if column.level == FACILITY and len(problem.free):
         raise InputError(
-            f"cluster: facility effects leave nothing to cluster by '{cluster}'. Use a patient or area variable."
+            f"cluster: facility fixed effects leave nothing to cluster by '{cluster}'. Use a patient or area variable."
         )
     if column.level == ROW:
         labels = column.values[scores.row]
@@ -119,7 +130,7 @@ def _named_clusters(problem: ChoiceProblem, scores: Scores, cluster: str) -> Clu
         labels = np.where(scores.pair >= 0, column.values[choices.facility[scores.pair]], "(outside)")
     else:
         raise InputError(
-            f"cluster: '{cluster}' must be the same for all of a patient's options and choices. Use another."
+            f"cluster: '{cluster}' must be the same for all of a patient's alternatives and choices. Use another."
         )
     codes, found = pd.factorize(labels)
     if len(found) < 2 or (codes < 0).any():

@@ -1,4 +1,4 @@
-"""Covariances and draws of coefficients β and effects δ, without a dense matrix over the effects.
+"""Covariances and draws of coefficients β and fixed effects δ, without a dense matrix over the fixed effects.
 
 In the notation of `numerics/information.py`, with s the score, the errors of the estimates are
 
@@ -23,20 +23,22 @@ from caremarket.numerics.information import Factor, Information, Part
 from caremarket.numerics.kernels import in_parallel
 from caremarket.numerics.matrices import DRAWS, normal_draws
 
-_NORMALS_AT_ONCE = 8_000_000
+_NORMALS_AT_ONCE = 8_000_000  # 64 MB of random numbers
 
 
 class Errors(NamedTuple):
+    """The sampling errors of the coefficients and the fixed effects."""
+
     covariance: np.ndarray
-    """Of the coefficients."""
+    """The covariance of the coefficients."""
     variance: np.ndarray
-    """Of each facility's effect as it is reported, centred in its connected set; 0 for a facility without one."""
+    """The variance of each facility's fixed effect, centred in its connected set; 0 for a facility without one."""
     noise: np.ndarray
     """Draws, in rows, of the errors of the coefficients and the free effects."""
 
 
 class Variances:
-    """The errors of one maximum. It raises LinAlgError if the information is not positive definite."""
+    """The covariance estimators at one maximum. It raises LinAlgError unless the information is positive definite."""
 
     def __init__(self, problem: ChoiceProblem, information: Information, seed: int) -> None:
         self.problem = problem
@@ -51,10 +53,11 @@ class Variances:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
+        """The diagonal of D⁻¹."""
         return self.factor.effects_diagonal()
 
     def of_model(self) -> Errors:
-        """From the inverse Hessian."""
+        """The conventional errors, from the inverse Hessian."""
         covariance = self.factor.corner_inverse
         if len(self.problem.free):
             noise = self.factor.noise(np.random.default_rng(self.seed), DRAWS)
@@ -63,14 +66,16 @@ class Variances:
         return Errors(covariance, self.model_variance(), noise)
 
     def model_variance(self) -> np.ndarray:
+        """The conventional variance of each facility's reported fixed effect."""
         with_mean = np.zeros(len(self.sets))
-        for members, cholesky in self.factor.parts if self.centred else ():
-            means, own = self._set_means(members)
-            with_mean[members] = cholesky.solve(means)[own]
+        if self.centred:
+            for members, cholesky in self.factor.parts:
+                means, own = self._set_means(members)
+                with_mean[members] = cholesky.solve(means)[own]
         return self._reported(self.diagonal, with_mean, self.factor.corner_inverse, np.zeros(self.factor.paths.shape))
 
     def of_sandwich(self, rows: Gradients) -> Errors:
-        """From independent rows of scores."""
+        """The sandwich errors, from independent rows of scores."""
         factor = self.factor
         influence = (rows.terms - rows.effects @ factor.paths) @ factor.corner_inverse
         covariance = influence.T @ influence
@@ -87,7 +92,7 @@ class Variances:
         return Errors(covariance, *in_parallel(lambda task: task(), tasks))
 
     def _multiplier_draws(self, influence: np.ndarray, by_effect: sparse.csr_array) -> np.ndarray:
-        """Each row of scores times a standard normal gives exactly the sandwich's covariance."""
+        """Draws by the multiplier bootstrap: standard normal weights on the scores give the sandwich's covariance."""
         random = np.random.default_rng(self.seed)
         batch = int(np.clip(_NORMALS_AT_ONCE // len(influence), 1, DRAWS))
         coefficients = np.empty((influence.shape[1], DRAWS))

@@ -35,7 +35,7 @@ class LogitDemand(LinearDemand):
     draws
         A row of `coefficients` for each parameter draw.
     tastes
-        The random tastes of a mixed logit.
+        The random coefficients of a mixed logit.
     """
 
     tastes: Tastes | None = None
@@ -49,7 +49,7 @@ class LogitDemand(LinearDemand):
         return RandomUtility(utilities, columns, tastes.columns, values, choices.has_outside)
 
     def choose(self, choices: Choices, utilities: np.ndarray) -> Prediction:
-        """The prediction from `utilities`, to which random tastes are added."""
+        """The choice probabilities and consumer surplus at `utilities`, integrated over any random coefficients."""
         if self.tastes is None:
             return logit(choices, utilities)
         result = Prediction(np.empty(choices.size), np.empty(choices.n_rows))
@@ -64,16 +64,16 @@ class LogitDemand(LinearDemand):
     def slopes(
         self, choices: Choices, utilities: np.ndarray, nudge: np.ndarray, moved: np.ndarray | None = None
     ) -> np.ndarray:
-        """Element [k, j]: the change in k's volume when j's pairs alone gain in utility.
+        """The derivatives of the volumes: element [k, j] is the change in k's when j's pairs alone gain in utility.
 
         Parameters
         ----------
         choices, utilities
             Where to take the derivative.
         nudge
-            Each pair's gain.
+            Each pair's gain in utility.
         moved
-            Tastes × pairs: the change in the terms that have random tastes.
+            Random coefficients × pairs: the change in the terms that those coefficients multiply.
         """
         if self.tastes is None:
             p = logit(choices, utilities).probability
@@ -83,7 +83,7 @@ class LogitDemand(LinearDemand):
         gain = RandomUtility(nudge, moved, np.arange(len(moved)), model.tastes, model.outside)
         size = choices.n_facilities
         arguments = model, gain, self.tastes.mass, choices.facility, choices.weight, size
-        ranges = 16 if size < 400 else 2  # each returns a matrix
+        ranges = 16 if size < 400 else 2  # each range of rows holds a facilities × facilities matrix
         return over_rows(mixed_kernels.slopes, choices.offsets, *arguments, cost=len(self.tastes.mass) / 4, most=ranges)
 
     def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
@@ -94,7 +94,10 @@ class LogitDemand(LinearDemand):
         return self.tastes is None
 
     def curvature(self, choices: Choices, shift: np.ndarray, margin: np.ndarray, owner: np.ndarray) -> np.ndarray:
-        """With M = Σ margin_k p_k over j's owner, this differentiates Σ_i w_i p_j (margin_j - M)."""
+        """The derivatives of the owners' first-order conditions, Σ_i w_i p_j (margin_j - M).
+
+        M is Σ margin_k p_k over the facilities of j's owner. A mixed logit falls back on finite differences.
+        """
         if self.tastes is not None:
             return super().curvature(choices, shift, margin, owner)
 
@@ -125,8 +128,8 @@ class LogitDemand(LinearDemand):
     def exact_entry(self) -> bool:
         return True
 
-    def _by_taste(self, choices: Choices, shift: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-        """For each draw of the tastes, its probability, its tastes and each pair's whole utility."""
+    def _by_node(self, choices: Choices, shift: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """For each integration node: its probability, its random coefficients, and each pair's total utility."""
         utilities = self.utilities(choices, shift)
         if self.tastes is None:
             yield 1.0, np.empty(0), utilities
@@ -138,7 +141,7 @@ class LogitDemand(LinearDemand):
     def expected(self, choices: Choices, shift: np.ndarray, presence: np.ndarray) -> Prediction:
         probability = np.zeros(choices.size)
         surplus = np.zeros(choices.n_rows)
-        for mass, _, utilities in self._by_taste(choices, shift):
+        for mass, _, utilities in self._by_node(choices, shift):
             one = entry_kernels.if_present(choices, utilities, presence, normal=False)
             probability += mass * one.probability
             surplus += mass * one.surplus
@@ -148,18 +151,22 @@ class LogitDemand(LinearDemand):
         self, choices: Choices, shift: np.ndarray, presence: np.ndarray, own: float = 0.0
     ) -> np.ndarray:
         probability = np.zeros(choices.size)
-        for mass, _, utilities in self._by_taste(choices, shift):
+        for mass, _, utilities in self._by_node(choices, shift):
             probability += mass * entry_kernels.if_present(choices, utilities, presence, False, own).probability
         return choices.volumes(probability)
 
     def entry_slopes(
         self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
     ) -> EntrySlopes:
-        nudge, moved = self.nudge(choices, variable, False) if variable else (np.zeros(choices.size), None)
+        if variable:
+            fixed_gain, moved = self.nudge(choices, variable, False)
+        else:
+            fixed_gain, moved = np.zeros(choices.size), None
         uncertain = (presence < 1)[choices.facility]
         total = np.zeros((2, choices.n_facilities, choices.n_facilities))
-        for mass, tastes, utilities in self._by_taste(choices, shift):
-            gain = np.where(uncertain, 1.0, nudge if moved is None else nudge + tastes @ moved)
+        for mass, tastes, utilities in self._by_node(choices, shift):
+            gain = fixed_gain if moved is None else fixed_gain + tastes @ moved
+            gain = np.where(uncertain, 1.0, gain)  # for a potential entrant, the derivative is in utility itself
             total += mass * np.array(entry_kernels.entry_slopes(choices, utilities, presence, False, gain))
         return EntrySlopes(*total)
 

@@ -11,7 +11,7 @@ from caremarket.choice.inference.standard_errors import Likelihood, uncertainty
 from caremarket.choice.logits.demand import LogitDemand
 from caremarket.choice.logits.likelihood import CensoredLikelihood, LogitLikelihood
 from caremarket.choice.logits.mixed_likelihood import MixedLikelihood
-from caremarket.choice.logits.tastes import Reported, Tastes, reported
+from caremarket.choice.logits.tastes import Reported, Tastes, random_term_name, reported
 from caremarket.choice.options import LogitOptions
 from caremarket.choice.problem import ChoiceProblem
 from caremarket.choice.results import choice_fit, facility_effects, maximise
@@ -22,8 +22,9 @@ from caremarket.market.market import Market
 from caremarket.numerics.matrices import normal_nodes
 from caremarket.numerics.solvers import Maximum, maximise_newton
 
-_WORTH_A_PILOT = 2_000_000  # pairs
-_PILOT_STRIDE = 23
+_WORTH_A_PILOT = 2_000_000  # pairs; on fewer, a pilot estimate saves less time than it takes
+_PILOT_STRIDE = 23  # a prime, so that the pilot's rows do not fall in step with a pattern in the data
+_LARGE_SIMULATION_ERROR = 0.5  # in standard errors; it adds a quarter to an estimate's mean squared error
 
 
 def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, censored_below: int | None = None) -> Fit:
@@ -34,11 +35,11 @@ def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, cen
     market
         One segment.
     options
-        The formulas, the random tastes and the kind of standard errors.
+        The formulas, the random coefficients and the kind of standard errors.
     facility_effects
-        Whether each facility has an effect in each period.
+        Whether each facility has a fixed effect in each period.
     censored_below
-        Counts under this were suppressed, so an absent pair had anything from 0 to one less.
+        The threshold under which counts were suppressed. A missing count is then known only to be below it.
 
     Returns
     -------
@@ -57,7 +58,7 @@ def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, cen
     True
     """
     if censored_below and options.random:
-        raise InputError("censored_below cannot go with random. Remove one of them.")
+        raise InputError("censored_below cannot be combined with random. Remove one of them.")
     panel = bool(options.random) and _has_repeats(market)
     keep = set(options.cluster_variables())
     if panel:
@@ -73,11 +74,15 @@ def fit_logit(market: Market, options: LogitOptions, facility_effects: bool, cen
     best = maximise(censored, start, "Logit", max_iterations=options.max_iterations)
     refuse_separation(problem, best)
     fit = _result(censored, best, options)
-    note = f"Absent pairs count as 0 to {censored_below - 1}. Scenarios cover only the published admissions."
+    note = (
+        f"Missing counts are treated as censored, from 0 to {censored_below - 1}. Scenarios cover only the published "
+        "admissions."
+    )
     return fit.replace(notes=(*fit.notes, note))
 
 
 def maximise_logit(likelihood: LogitLikelihood, options: LogitOptions) -> Maximum:
+    """The maximum of a plain logit's likelihood, from starting values that suit the model."""
     problem = likelihood.problem
     choices = problem.choices
     start = np.zeros(len(problem.utility.names) + len(problem.free))
@@ -94,7 +99,7 @@ def maximise_logit(likelihood: LogitLikelihood, options: LogitOptions) -> Maximu
 
 
 def _pilot(problem: ChoiceProblem, zero: np.ndarray) -> np.ndarray:
-    """The estimate on a few of the rows, a start that halves the passes over all of them; `zero` if it has none."""
+    """Starting values from a subsample of rows, which halve the passes over the data; `zero` if it has no maximum."""
     rows = np.arange(problem.choices.n_rows) % _PILOT_STRIDE == 0
     few = LogitLikelihood(replace(problem, choices=problem.choices._of_rows(rows)))
     best = maximise_newton(few.value, few.derivatives, zero, tolerance=1e-5, max_iterations=15)
@@ -106,6 +111,7 @@ def _pilot(problem: ChoiceProblem, zero: np.ndarray) -> np.ndarray:
 
 
 def _result(likelihood: Likelihood, best: Maximum, options: LogitOptions, tastes: Tastes | None = None) -> Fit:
+    """The Fit at a maximum. `tastes` are the random coefficients of a mixed logit."""
     problem = likelihood.problem
     utility = problem.utility
     found = uncertainty(likelihood, best, options)
@@ -126,19 +132,22 @@ def _result(likelihood: Likelihood, best: Maximum, options: LogitOptions, tastes
         tastes=tastes,
         outside=options.outside is not None,
     )
-    warnings = (
-        distance_warnings(problem.choices, utility, table.values[:K]) if best.converged else [not_converged(best)]
-    )
+    if best.converged:
+        warnings = distance_warnings(problem.choices, utility, table.values[:K])
+    else:
+        warnings = (not_converged(best),)
     estimates = estimate_table(table.blocks, table.terms, table.values, np.sqrt(np.maximum(np.diag(covariance), 0)))
     return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)
 
 
 def _has_repeats(market: Market) -> bool:
+    """Whether some patient is observed more than once, which makes the data a panel."""
     patients = market.patients
     return "patient" in patients and bool(patients["patient"].dropna().duplicated().any())
 
 
 def _fit_mixed(problem: ChoiceProblem, options: LogitOptions, panel: bool) -> Fit:
+    """Fit a mixed logit by maximum simulated likelihood, starting from the plain logit."""
     columns = _random_columns(problem, options)
     plain = maximise_logit(LogitLikelihood(problem), options)
     tastes, start = _starting_tastes(problem, options, columns, plain.x)
@@ -151,38 +160,38 @@ def _fit_mixed(problem: ChoiceProblem, options: LogitOptions, panel: bool) -> Fi
     warnings = list(fit.warnings)
     diagnostics = dict(fit.diagnostics)
     if panel:
-        notes.append("The choices of one patient share their tastes.")
+        notes.append("A patient's random coefficients are the same in all of their choices.")
     if tastes.sign.any():
-        notes.append("A lognormal taste has the sign of the plain logit's coefficient.")
+        notes.append("A lognormal coefficient has the sign of the plain logit's coefficient.")
     if best.converged:
         error = diagnostics["simulation_error"] = _simulation_error(problem, tastes, panel, best, options.seed)
-        if error > 0.5:
+        if error > _LARGE_SIMULATION_ERROR:
             warnings.append(f"Other draws would move an estimate by {error:.1f} standard errors. Raise draws.")
     return fit.replace(notes=tuple(notes), warnings=tuple(warnings), diagnostics=diagnostics)
 
 
 def _random_columns(problem: ChoiceProblem, options: LogitOptions) -> list[int]:
-    def key(name: str) -> tuple[str, ...]:
+    """The column of the design for each term in `random`."""
+
+    def key(name: str) -> tuple[str, ...]:  # "a:b" and "b : a" are one term
         return tuple(sorted(name.replace(" ", "").split(":")))
 
-    terms = problem.utility
-    names = [
-        "outside" if (b, n) == ("outside", "Intercept") else n for b, n in zip(terms.blocks, terms.names, strict=True)
-    ]
+    names = list(map(random_term_name, problem.utility.blocks, problem.utility.names))
     position = {key(name): k for k, name in enumerate(names)}
     for name in options.random:
-        if key(name) not in position:
-            advice = (
-                'It needs outside = "1 + ...", and no facility effects.' if name == "outside" else suggest(name, names)
-            )
-            raise InputError(f"random: '{name}' is not a term of the model. {advice}")
+        if key(name) in position:
+            continue
+        advice = suggest(name, names)
+        if name == "outside":
+            advice = 'It needs outside = "1 + ...", and no facility fixed effects.'
+        raise InputError(f"random: '{name}' is not a term of the model. {advice}")
     return [position[key(name)] for name in options.random]
 
 
 def _starting_tastes(
     problem: ChoiceProblem, options: LogitOptions, columns: list[int], plain: np.ndarray
 ) -> tuple[Tastes, np.ndarray]:
-    """Tastes around the plain logit's, with some spread, since the gradient vanishes where there is none."""
+    """Starting values around the plain logit's. They have some variance, since the gradient vanishes at none."""
     K = len(problem.utility.names)
     beta = plain[columns]
     lognormal = np.array([kind == "lognormal" for kind in options.random.values()])
@@ -204,7 +213,7 @@ def _starting_tastes(
 
 
 def _simulation_error(problem: ChoiceProblem, tastes: Tastes, panel: bool, best: Maximum, seed: int) -> float:
-    """The largest Newton step, in the inverse Hessian's standard errors, that twice as many other draws call for."""
+    """The simulation error: how many standard errors an estimate would move under twice as many other draws."""
     other = tastes.replace(nodes=normal_nodes(2 * len(tastes.nodes), len(tastes.columns), [seed, 1]))
     factor = best.information.factor()
     step = factor.solve(MixedLikelihood(problem, other, panel).derivatives(best.x).gradient)

@@ -16,17 +16,18 @@ from caremarket.numerics.kernels import compiled, exp_negative, over_rows
 def _softmax(
     start: int, stop: int, offsets: np.ndarray, utility: np.ndarray, outside: bool, p: np.ndarray, logsum: np.ndarray
 ) -> None:
+    """Write each pair's probability and each row's log-sum. A utility of NaN or +inf makes its whole row NaN."""
     for i in range(start, stop):
         a, b = np.uint64(offsets[i]), np.uint64(offsets[i + 1])  # unsigned indices let the loops vectorise
         top = 0.0 if outside else -np.inf
-        spoiled = 0
+        invalid = 0
         for j in range(a, b):
             top = utility[j] if utility[j] > top else top
-            spoiled += not utility[j] < np.inf
-        if spoiled or top == -np.inf:
+            invalid += not utility[j] < np.inf
+        if invalid or top == -np.inf:
             for j in range(a, b):
-                p[j] = np.nan if spoiled else 0.0
-            logsum[i] = np.nan if spoiled else -np.inf
+                p[j] = np.nan if invalid else 0.0
+            logsum[i] = np.nan if invalid else -np.inf
             continue
         inside = 0.0
         for j in range(a, b):
@@ -46,9 +47,9 @@ def logit(choices: Choices, utility: np.ndarray) -> Prediction:
     Parameters
     ----------
     choices
-        The rows and their options. An outside option, if there is one, has utility 0.
+        The rows and their choice sets. An outside option, if there is one, has utility 0.
     utility
-        For each pair. A utility of -inf takes the option away.
+        The utility of each pair. A utility of -inf removes the alternative.
 
     Examples
     --------
@@ -64,7 +65,10 @@ def logit(choices: Choices, utility: np.ndarray) -> Prediction:
 
 
 class _Sample(NamedTuple):
-    """`columns` is the design, with a row for each term. `chosen` is for each pair, and `weight` for each row."""
+    """The data of the likelihood's kernels.
+
+    `columns` is the design, with a row for each term. `chosen` has a value for each pair, and `weight` for each row.
+    """
 
     facility: np.ndarray
     columns: np.ndarray
@@ -77,6 +81,7 @@ class _Sample(NamedTuple):
 def _likelihood(
     start: int, stop: int, offsets: np.ndarray, sample: _Sample, beta: np.ndarray, effects: np.ndarray, p: np.ndarray
 ) -> float:
+    """The log-likelihood of the rows `start` to `stop`. It also writes their probabilities to `p`."""
     facility, columns, chosen, weight, outside = sample
     total = 0.0
     for first in range(start, stop, 64):  # few enough rows for their utilities to stay in the cache
@@ -184,7 +189,7 @@ class LogitSums(NamedTuple):
 def logit_sums(
     choices: Choices, matrix: np.ndarray, p: np.ndarray, chosen: np.ndarray, weight: np.ndarray, effects: bool
 ) -> LogitSums:
-    """Without `effects`, the last three are empty; with them, they have a row for each facility."""
+    """The sums behind a logit's derivatives. Those by facility are empty unless the model has fixed `effects`."""
     sample = _Sample(choices.facility, by_column(matrix), chosen, weight, choices.has_outside)
     size = choices.n_facilities if effects else 0
     gradient, lower, by_facility = over_rows(_derivatives, choices.offsets, sample, p, size)

@@ -12,9 +12,11 @@ from caremarket.choice.problem import ChoiceProblem, Derivatives, logit_derivati
 from caremarket.disclosure import patient_count
 from caremarket.errors import EstimationError, InputError
 
+_NEWTON_RANGE = 0.3  # within this gap in log volumes, Newton's step is better than the contraction's
+
 
 class LogitLikelihood:
-    """Σ_ij n_ij ln p_ij. The other methods use what the last call of `value` found."""
+    """The log-likelihood Σ_ij n_ij ln p_ij. The other methods reuse the probabilities of the last call of `value`."""
 
     def __init__(self, problem: ChoiceProblem) -> None:
         self.problem = problem
@@ -45,7 +47,7 @@ class LogitLikelihood:
         known = problem.group >= 0
         gap = np.zeros(choices.n_facilities)
         gap[known] = np.log(choices.market.volumes[known] / np.maximum(choices.volumes(self.p)[known], 1e-300))
-        if np.abs(gap).max() < 0.3:
+        if np.abs(gap).max() < _NEWTON_RANGE:
             return None
         held = np.setdiff1d(np.flatnonzero(known), problem.free)
         level = np.zeros(problem.group.max() + 1)
@@ -54,7 +56,7 @@ class LogitLikelihood:
         return parameters + np.concatenate([np.zeros(len(problem.utility.names)), move])
 
     def scores(self, parameters: np.ndarray) -> Scores:
-        """A patient's score is the gradient of the chosen utility, less its mean over the options."""
+        """A patient's score is the gradient of the chosen utility, less its mean over the choice set."""
         row, pair, count = observations(self.choices)
         chosen = Gradients.of_utility(self.problem, picking(pair, self.choices.size))
         return Scores(chosen, count, row, pair, Gradients.of_utility(self.problem, summing_rows(self.choices, self.p)))
@@ -64,7 +66,9 @@ class LogitLikelihood:
 
 
 class CensoredLikelihood:
-    """Counts are Poisson with mean exp(a_i + v_ij), and one under the threshold is known only to be so.
+    """The log-likelihood of counts that are suppressed below a threshold.
+
+    Counts are Poisson with mean exp(a_i + v_ij), and one under the threshold is known only to be under it.
 
     With exact counts, profiling out each row's a_i gives the logit. Here a_i is profiled out by Newton's method. Each
     pair's score E[n] - μ and curvature μ - Var[n] then take the places of n - wp and wp in the logit's derivatives.
@@ -77,7 +81,7 @@ class CensoredLikelihood:
         self.threshold = threshold
         if choices.has_outside:
             raise InputError(
-                "censored_below cannot go with outside: with censored counts, the outside count is unknown."
+                "censored_below cannot be combined with outside: with censored counts, the outside count is unknown."
             )
         published = choices.market.patients["count"].to_numpy()
         if (published < threshold).any():
@@ -86,27 +90,27 @@ class CensoredLikelihood:
             )
         if np.bincount(choices.member_pairs[choices.member_pairs >= 0]).max() > 1:
             raise InputError(
-                "censored_below needs one row for each kind of patient and facility, but the model merges rows that "
+                "censored_below needs one row for each patient type and facility, but the model merges rows that "
                 "were suppressed separately. Use the variables that split them in utility, or make them segments."
             )
-        self.hidden = choices.chosen == 0
+        self.suppressed = choices.chosen == 0
 
     def _moments(self, log_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair's log-likelihood, and its first and minus its second derivative in the log of the mean."""
+        """The log-likelihood of each pair, with its first and minus its second derivative in the log of the mean."""
         mean = np.exp(log_mean)
         count = self.choices.chosen
         value = count * log_mean - mean - special.gammaln(count + 1)
         score = count - mean
         curvature = mean.copy()
-        m = mean[self.hidden]
+        m = mean[self.suppressed]
         term = total = 1.0
         for k in range(1, self.threshold):  # P(n < threshold) = exp(-m) Σ m^k / k!
             term = term * m / k
             total = total + term
         hazard = m * term / total
-        value[self.hidden] = np.log(total) - m
-        score[self.hidden] = -hazard
-        curvature[self.hidden] = hazard * (self.threshold - m + hazard)
+        value[self.suppressed] = np.log(total) - m
+        score[self.suppressed] = -hazard
+        curvature[self.suppressed] = hazard * (self.threshold - m + hazard)
         return value, score, curvature
 
     def value(self, parameters: np.ndarray) -> float:

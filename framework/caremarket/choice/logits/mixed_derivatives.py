@@ -8,7 +8,8 @@ ln L_r, H_r minus its Hessian, and π_r = L_r / Σ L the posterior weight of the
 Under one draw the model is a logit. With z_jr the derivative of option j's utility in the parameters, and z̄_r its mean
 under the probabilities p_jr, each choice adds z_chosen - z̄_r to s_r, and Σ_j p_jr z_jr z_jr' - z̄_r z̄_r' to H_r.
 
-A person's derivatives are first formed in their own small space: the coefficients, then the effects in their reach.
+A person's derivatives are first formed in their own small space: the coefficients, then the fixed effects in their
+choice sets.
 """
 
 from __future__ import annotations
@@ -22,7 +23,9 @@ from caremarket.numerics.kernels import compiled, exp_negative
 
 
 class People(NamedTuple):
-    """Person n stands for `weight[n]` people, and made the choices `starts[n]` to `starts[n + 1]`.
+    """The decision makers and their choices.
+
+    Person n stands for `weight[n]` people, and made the choices `starts[n]` to `starts[n + 1]`.
 
     Choice o was of `pair[o]` (-1 for the outside option) in `row[o]`, made `times[o]` times.
     """
@@ -36,7 +39,7 @@ class People(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """Under draw r, coefficient a moves the taste for the term `source[a]` by `factors[kind[a], r]`."""
+    """How the parameters enter utility: under draw r, parameter a multiplies `source[a]` by `factors[kind[a], r]`."""
 
     source: np.ndarray
     kind: np.ndarray
@@ -44,7 +47,9 @@ class Coefficients(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """`of_pair` is each pair's free effect, or -1. Person n can reach `reached[starts[n] : starts[n + 1]]`.
+    """The fixed effects in each person's choice sets.
+
+    `of_pair` is each pair's free effect, or -1. Person n faces `reached[starts[n] : starts[n + 1]]`.
 
     `indptr` and `indices` are the CSR pattern of the effects' information. All indices are in ascending order.
     """
@@ -57,8 +62,11 @@ class Effects(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """What the kernel adds to. `by_draw` is Σ π_r s_r for each draw, from which the caller gets the curvature of
-    lognormal tastes. The last two, unless they are empty, receive each person's g."""
+    """The sums that the kernel adds to.
+
+    `by_draw` is Σ π_r s_r for each draw, from which the caller gets the curvature of lognormal coefficients. The last
+    two, unless they are empty, receive each person's g.
+    """
 
     gradient: np.ndarray
     corner: np.ndarray
@@ -85,6 +93,7 @@ def _empty_row(people: People, model: RandomUtility) -> _Row:
 
 @compiled
 def _load(row: _Row, i: int, people: People, model: RandomUtility) -> None:
+    """Compute the probabilities of row i, unless `row` already holds them."""
     if row.held[0] != i:
         probabilities(model, people.offsets[i], people.offsets[i + 1], row.p, row.logsum)
         row.held[0] = i
@@ -113,7 +122,7 @@ def _posterior(n: int, people: People, model: RandomUtility, row: _Row, posterio
 
 @compiled
 def log_likelihood(start: int, stop: int, work: np.ndarray, people: People, model: RandomUtility) -> float:
-    """That of the people `start` to `stop`. `work` serves only to share them out among threads."""
+    """The log-likelihood of the people `start` to `stop`. `work` serves only to divide them among threads."""
     row = _empty_row(people, model)
     posterior = np.empty(len(row.logsum))
     total = 0.0
@@ -124,6 +133,7 @@ def log_likelihood(start: int, stop: int, work: np.ndarray, people: People, mode
 
 @compiled
 def _weighted_gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The matrix Σ_r weights_r v_r v_r', where v_r are the columns of `values`."""
     weighted = np.empty_like(values)
     for c in range(len(values)):
         for r in range(len(weights)):
@@ -223,7 +233,7 @@ def add_derivatives(
     start: int, stop: int, people: People, model: RandomUtility, coefficients: Coefficients, effects: Effects,
     totals: Totals,
 ) -> None:  # fmt: skip
-    """Add those of the people `start` to `stop` to the totals."""
+    """Add the derivatives of the people `start` to `stop` to the totals."""
     A = len(coefficients.source)
     factors = coefficients.factors
     M, R = factors.shape

@@ -13,19 +13,22 @@ from caremarket.numerics.kernels import compiled, exp_negative
 
 
 class RandomUtility(NamedTuple):
+    """The utilities of a mixed logit, as the kernels take them."""
+
     base: np.ndarray
-    """Each pair's utility without the terms that have random tastes."""
+    """Each pair's utility without the terms that have random coefficients."""
     columns: np.ndarray
     """The design, with a row for each term."""
     random: np.ndarray
-    """Which of those rows have random tastes."""
+    """Which of those rows have random coefficients."""
     tastes: np.ndarray
-    """Their values b, tastes × draws."""
+    """The values b of the random coefficients, with a column for each draw."""
     outside: bool
 
 
 @compiled
 def widest_row(offsets: np.ndarray) -> int:
+    """The size of the largest choice set, and at least 1."""
     widest = 1
     for i in range(len(offsets) - 1):
         widest = max(widest, offsets[i + 1] - offsets[i])
@@ -42,7 +45,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 @compiled
 def utilities(model: RandomUtility, first: int, last: int, out: np.ndarray) -> None:
-    """Write those of the pairs `first` to `last` into the first rows of `out`, with a column for each draw."""
+    """Write the utilities of the pairs `first` to `last` into the first rows of `out`, with a column for each draw."""
     for j in range(last - first):
         v = out[j]
         v[:] = model.base[first + j]
@@ -55,7 +58,7 @@ def utilities(model: RandomUtility, first: int, last: int, out: np.ndarray) -> N
 
 @compiled
 def probabilities(model: RandomUtility, first: int, last: int, out: np.ndarray, logsum: np.ndarray) -> None:
-    """As `utilities`, but the logit probabilities of one row's pairs, and each draw's log-sum."""
+    """Write the logit probabilities of one row's pairs, laid out as in `utilities`, and each draw's log-sum."""
     utilities(model, first, last, out)
     R = len(logsum)
     logsum[:] = 0.0 if model.outside else -np.inf  # first the highest utility, which is subtracted against overflow
@@ -89,7 +92,7 @@ def predict(
     start: int, stop: int, offsets: np.ndarray, model: RandomUtility, mass: np.ndarray, probability: np.ndarray,
     surplus: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write the means over draws, which have the probabilities `mass`."""
+    """Write the probabilities and consumer surplus, averaged over draws with the weights `mass`."""
     p = np.empty((widest_row(offsets), len(mass)))
     logsum = np.empty(len(mass))
     for i in range(start, stop):
@@ -105,7 +108,7 @@ def slopes(
     start: int, stop: int, offsets: np.ndarray, model: RandomUtility, gain: RandomUtility, mass: np.ndarray,
     facility: np.ndarray, weight: np.ndarray, size: int,
 ) -> np.ndarray:  # fmt: skip
-    """Σ_ir weight_i mass_r p_kr (1[k = j] - p_jr) gain_jr, over facilities k and j."""
+    """The derivatives of the volumes: element [k, j] is Σ_ir weight_i mass_r p_kr (1[k = j] - p_jr) gain_jr."""
     R = len(mass)
     out = np.zeros((size, size))
     p = np.empty((widest_row(offsets), R))

@@ -1,7 +1,7 @@
 """The mixed logit's simulated log-likelihood, with its analytic gradient and Hessian.
 
-The tastes are μ + Cz, or ±exp of that, with C lower triangular. Everyone gets the same low-discrepancy draws z, as in
-a quadrature, so that the result does not depend on the order of the rows or on how they are grouped.
+The random coefficients are μ + Cz, or ±exp of that, with C lower triangular. Everyone gets the same low-discrepancy
+draws z, as in a quadrature, so that the result does not depend on the order of the rows or on how they are grouped.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from caremarket.numerics.ragged import SparseCross, offsets_of
 
 
 def _people(choices: Choices, panel: bool) -> People:
+    """The decision makers: each `patient` in a panel, and otherwise each distinct choice."""
     row, pair, count = observations(choices)
     if not panel:
         return People(np.arange(len(row) + 1), count, row, pair, np.ones(len(row)), choices.offsets)
@@ -36,7 +37,8 @@ def _people(choices: Choices, panel: bool) -> People:
     return People(starts, np.ones(len(starts) - 1), row[order], pair[order], count[order], choices.offsets)
 
 
-def _effects_in_reach(problem: ChoiceProblem, people: People) -> Effects:
+def _effects_in_choice_sets(problem: ChoiceProblem, people: People) -> Effects:
+    """The fixed effects that each person faces, and the sparsity pattern of their information."""
     choices = problem.choices
     size = len(problem.free)
     count = len(people.weight)
@@ -61,9 +63,10 @@ def _effects_in_reach(problem: ChoiceProblem, people: People) -> Effects:
 
 
 class MixedLikelihood:
-    """The parameters are the coefficients (μ for a random one), the elements of C, and then the free effects.
+    """The simulated log-likelihood of a mixed logit.
 
-    With `panel`, the rows of one `patient` share their tastes.
+    The parameters are the coefficients (μ for a random one), the elements of C, and then the free fixed effects. With
+    `panel`, the rows of one `patient` share their random coefficients.
     """
 
     def __init__(self, problem: ChoiceProblem, tastes: Tastes, panel: bool) -> None:
@@ -72,7 +75,7 @@ class MixedLikelihood:
         self.terms = len(problem.utility.names)
         self.size = self.terms + len(tastes.elements()[0])  # the parameters that are not effects
         self.people = _people(problem.choices, panel)
-        self.effects = _effects_in_reach(problem, self.people)
+        self.effects = _effects_in_choice_sets(problem, self.people)
         self.work = offsets_of(np.diff(problem.choices.offsets)[self.people.row])[self.people.starts]
         self.cost = len(tastes.nodes) / 8
 
@@ -84,7 +87,10 @@ class MixedLikelihood:
         return RandomUtility(base, columns, self.tastes.columns, values, self.problem.choices.has_outside)
 
     def _coefficients(self, values: np.ndarray) -> Coefficients:
-        """A normal taste moves by 1 with μ and by z_s with C_qs. A lognormal one moves by its value times those."""
+        """The derivatives of the random coefficients in the parameters, under each draw.
+
+        A normal coefficient moves by 1 with μ and by z_s with C_qs. A lognormal one moves by its value times those.
+        """
         tastes = self.tastes
         factors = [np.ones(len(tastes.nodes)), *tastes.nodes.T]
         kind = np.zeros(self.size, dtype=np.int64)
@@ -93,9 +99,11 @@ class MixedLikelihood:
             factors.append(values[q])
         taste, node = tastes.elements()
         for a, (q, s) in enumerate(zip(taste, node, strict=True), self.terms):
-            kind[a] = len(factors) if tastes.sign[q] else 1 + s
             if tastes.sign[q]:
+                kind[a] = len(factors)
                 factors.append(values[q] * tastes.nodes[:, s])
+            else:
+                kind[a] = 1 + s
         return Coefficients(np.concatenate([np.arange(self.terms), tastes.columns[taste]]), kind, np.array(factors))
 
     def _totals(self, parameters: np.ndarray, term_scores: np.ndarray, effect_scores: np.ndarray) -> Totals:
@@ -124,7 +132,7 @@ class MixedLikelihood:
         totals = self._totals(parameters, np.empty((0, 0)), np.empty(0))
         corner = totals.corner
         taste, node = tastes.elements()
-        for q in np.flatnonzero(tastes.sign):  # a lognormal taste is itself curved in its μ and its row of C
+        for q in np.flatnonzero(tastes.sign):  # a lognormal coefficient is itself curved in its μ and its row of C
             own = np.flatnonzero(taste == q)
             at = [tastes.columns[q], *(self.terms + own)]
             slopes = np.vstack([np.ones(len(tastes.nodes)), tastes.nodes.T[node[own]]])
@@ -151,11 +159,12 @@ class MixedLikelihood:
         arguments = self._model(parameters), self.tastes.mass, p, np.empty(choices.n_rows)
         over_rows(mixed_kernels.predict, choices.offsets, *arguments, cost=self.cost)
         residual, variance = Residuals.of_probabilities(choices, p)
-        # One person's choices go together even if the model is right. At most, they are all the same.
+        # One person's choices are correlated even if the model is right. At most, they are all the same.
         visits = np.add.reduceat(people.times, people.starts[:-1])
         return Residuals(residual, variance * (people.weight @ visits**2) / (people.weight @ visits))
 
     def require_nested(self, cluster: str) -> None:
+        """Raise an InputError unless all the choices of each patient lie in one cluster."""
         people = self.people
         if len(people.row) > len(people.weight):
             labels = self.problem.choices.by_row.labels(cluster)[people.row]

@@ -52,7 +52,11 @@ class _BranchShares(NamedTuple):
 
 
 class NestedLikelihood:
-    """The parameters are the coefficients, λ, and the free effects. The other methods follow a call of `value`."""
+    """The log-likelihood of a nested logit.
+
+    The parameters are the coefficients, λ, and the free fixed effects. The other methods reuse the shares of the last
+    call of `value`.
+    """
 
     def __init__(self, problem: ChoiceProblem, nest: str) -> None:
         self.problem = problem
@@ -68,8 +72,8 @@ class NestedLikelihood:
         rows_with_shared_nest = self.nests.row[np.bincount(branch) > 1]
         if not (branches_in_row[rows_with_shared_nest] > 1).any():
             raise InputError(
-                f"nest: '{nest}' never splits a patient's options into several nests of which one has several "
-                "members, so it has no parameter. Choose another, or remove it."
+                f"nest: '{nest}' never splits a choice set into several nests of which one has several "
+                "members, so the nesting parameter is not identified. Choose another, or remove it."
             )
 
     def value(self, parameters: np.ndarray) -> float:
@@ -93,9 +97,11 @@ class NestedLikelihood:
         return Gradients(np.column_stack([terms, -(combination @ self.u)]) / self.scale, effects / self.scale)
 
     def _branch_means(self) -> sparse.csr_array:
+        """The matrix that averages over each branch, weighted by the shares within it."""
         return sparse.csr_array((self.shares.within, (self.nests.branch, np.arange(self.choices.size))))
 
     def _mean_inclusive_value(self) -> np.ndarray:
+        """The mean of L over each row's branches, weighted by their probabilities."""
         return np.bincount(self.nests.row, self.shares.of_branch * self.shares.inclusive_value, self.choices.n_rows)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
@@ -163,17 +169,17 @@ def fit_nested_logit(market: Market, options: LogitOptions, facility_effects: bo
     Parameters
     ----------
     market, options, facility_effects
-        As for `fit_logit`. There can be no random tastes.
+        As for `fit_logit`. There can be no random coefficients.
     nest
         An expression in facility variables. Facilities with one value of it form a nest.
 
     Returns
     -------
     Fit
-        Its block "nesting" has `sigma`: 1 less the coefficient of the inclusive value, and 0 in a plain logit.
+        Its block "nesting" has `sigma`: 1 minus the coefficient of the inclusive value, and 0 in a plain logit.
     """
     if options.random:
-        raise InputError("nest cannot go with random. Remove one of them.")
+        raise InputError("nest cannot be combined with random. Remove one of them.")
     keep = options.cluster_variables()
     problem = ChoiceProblem.build(market, options.utility, options.outside, facility_effects, keep)
     return _fit(problem, options, nest)
@@ -197,7 +203,7 @@ def _fit(problem: ChoiceProblem, options: LogitOptions, nest: str) -> Fit:
     if values[K] < 0:
         clearly = "clearly " if values[K] < -Z95 * errors[K] else ""
         warnings.append(
-            f"sigma is {clearly}below 0 ({values[K]:.3g}), which no utility-maximising patients would give: facilities "
+            f"sigma is {clearly}below 0 ({values[K]:.3g}), which is inconsistent with utility maximisation: facilities "
             "of one nest are worse substitutes than others. Choose another nest, or remove it."
         )
     demand = NestedLogitDemand(

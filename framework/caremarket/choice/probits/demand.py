@@ -29,7 +29,7 @@ class ProbitDemand(LinearDemand):
         return probit_slopes(choices, self.utilities(choices, shift), np.ones(choices.size))
 
     def nudge(self, choices: Choices, variable: str, relative: bool) -> np.ndarray:
-        """Each pair's gain in utility from a unit change in a variable, or in its log."""
+        """The derivative of each pair's utility in a variable or, if `relative`, in its log."""
         return self.marginal_utility(choices, variable, relative)
 
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
@@ -52,5 +52,7 @@ class ProbitDemand(LinearDemand):
     def entry_slopes(
         self, choices: Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
     ) -> EntrySlopes:
-        gain = np.where((presence < 1)[choices.facility], 1.0, self.nudge(choices, variable, False) if variable else 0)
+        gain = self.nudge(choices, variable, False) if variable else np.zeros(choices.size)
+        uncertain = (presence < 1)[choices.facility]
+        gain = np.where(uncertain, 1.0, gain)  # for a potential entrant, the derivative is in utility itself
         return entry_kernels.entry_slopes(choices, self.utilities(choices, shift), presence, True, gain)

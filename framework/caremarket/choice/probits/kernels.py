@@ -21,8 +21,8 @@ from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import compiled, over_rows
 
 _REACH = 38.0  # the table of ln Φ spans ±_REACH
-_CELLS = 32  # to a unit
-_NODES = 160
+_CELLS = 32  # cells of that table to a unit, which makes its series accurate to about 1e-10
+_NODES = 160  # the most nodes of an integral
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 
 
@@ -35,7 +35,9 @@ class Shocks(NamedTuple):
     factors: np.ndarray
 
 
-class _Offer(NamedTuple):
+class _Alternatives(NamedTuple):
+    """The kernels' inputs: each pair's `utility`, and the size of the `widest` choice set."""
+
     utility: np.ndarray
     outside: bool
     widest: int
@@ -119,8 +121,11 @@ def _integrand(v: np.ndarray, outside: bool, ratio: np.ndarray, mass: np.ndarray
 
 
 @compiled
-def _predict(start: int, stop: int, offsets: np.ndarray, offer: _Offer, p: np.ndarray, surplus: np.ndarray) -> None:
-    utility, outside, widest = offer
+def _predict(
+    start: int, stop: int, offsets: np.ndarray, alternatives: _Alternatives, p: np.ndarray, surplus: np.ndarray
+) -> None:
+    """Write each pair's probability, and each row's expected best utility."""
+    utility, outside, widest = alternatives
     ratio = np.empty((widest + 1, _NODES))
     mass = np.empty(_NODES)
     for i in range(start, stop):
@@ -134,10 +139,11 @@ def _predict(start: int, stop: int, offsets: np.ndarray, offer: _Offer, p: np.nd
 
 @compiled
 def _slopes(
-    start: int, stop: int, offsets: np.ndarray, offer: _Offer, facility: np.ndarray, weight: np.ndarray,
-    nudge: np.ndarray, size: int,
+    start: int, stop: int, offsets: np.ndarray, alternatives: _Alternatives, facility: np.ndarray, weight: np.ndarray,
+    gain: np.ndarray, size: int,
 ) -> np.ndarray:  # fmt: skip
-    utility, outside, widest = offer
+    """The derivatives of the volumes, from the integral that links each two alternatives of a row."""
+    utility, outside, widest = alternatives
     ratio = np.empty((widest + 1, _NODES))
     mass = np.empty(_NODES)
     out = np.zeros((size, size))
@@ -147,7 +153,7 @@ def _slopes(
         nodes, best = _integrand(utility[first : first + n], outside, ratio, mass)
         for j in range(n):
             own = facility[first + j]
-            by_j = weight[i] * nudge[first + j]
+            by_j = weight[i] * gain[first + j]
             for k in range(j + 1, n + 1):
                 link = np.nan if np.isnan(best) else 0.0
                 for g in range(nodes):
@@ -155,16 +161,16 @@ def _slopes(
                 out[own, own] += link * by_j
                 if k < n:
                     other = facility[first + k]
-                    by_k = weight[i] * nudge[first + k]
+                    by_k = weight[i] * gain[first + k]
                     out[other, other] += link * by_k
                     out[other, own] -= link * by_j
                     out[own, other] -= link * by_k
     return out
 
 
-def _arguments(choices: Choices, utility: np.ndarray) -> tuple[np.ndarray, _Offer]:
+def _arguments(choices: Choices, utility: np.ndarray) -> tuple[np.ndarray, _Alternatives]:
     widest = int(np.diff(choices.offsets).max(initial=0))
-    return choices.offsets, _Offer(np.ascontiguousarray(utility, dtype=float), choices.has_outside, widest)
+    return choices.offsets, _Alternatives(np.ascontiguousarray(utility, dtype=float), choices.has_outside, widest)
 
 
 def probit(choices: Choices, utility: np.ndarray) -> Prediction:
@@ -173,9 +179,9 @@ def probit(choices: Choices, utility: np.ndarray) -> Prediction:
     Parameters
     ----------
     choices
-        The rows and their options. An outside option, if there is one, has utility 0.
+        The rows and their choice sets. An outside option, if there is one, has utility 0.
     utility
-        For each pair. A utility of -inf takes the option away.
+        The utility of each pair. A utility of -inf removes the alternative.
     """
     p = np.empty(choices.size)
     surplus = np.empty(choices.n_rows)
@@ -184,14 +190,14 @@ def probit(choices: Choices, utility: np.ndarray) -> Prediction:
 
 
 def probit_slopes(choices: Choices, utility: np.ndarray, nudge: np.ndarray) -> np.ndarray:
-    """Element [k, j]: the change in k's volume when j's pairs alone gain in utility.
+    """The derivatives of the volumes: element [k, j] is the change in k's when j's pairs alone gain in utility.
 
     Parameters
     ----------
     choices, utility
         Where to take the derivative, as for `probit`.
     nudge
-        Each pair's gain.
+        Each pair's gain in utility.
     """
     size = choices.n_facilities
     arguments = *_arguments(choices, utility), choices.facility, choices.weight, np.array(nudge, dtype=float), size
@@ -205,7 +211,7 @@ def given_choice(
     """For each choice, its log-probability, and its shocks' mean and covariance diag(variance) + factors' factors.
 
     Factor r is each shock's covariance with the orthonormal polynomial of degree r + 1 in the chosen option's shock.
-    What the factors leave of each variance is on the diagonal, which is so exact.
+    What the factors leave of each variance is on the diagonal, which is therefore exact.
     """
     log_probability, mean, variance, factors = out
     degrees = len(factors)

@@ -29,7 +29,7 @@ from caremarket.numerics.matrices import DRAWS
 from caremarket.numerics.memory import require_memory
 from caremarket.numerics.solvers import Maximum
 
-_FACTORS = 4  # of the shocks' covariance; standard errors are then right to about four digits
+_FACTORS = 4  # factors in the shocks' covariance; standard errors are then right to about four digits
 _TOLERANCE = 1e-6  # on the Newton decrement: within a thousandth of a standard error
 
 
@@ -40,7 +40,7 @@ class ProbitLikelihood:
 
     It owns the slots `offsets[i]` to `offsets[i + 1]`, one for each of its options, of which it took `chosen[i]`.
     `option` is each slot's facility; the outside option comes after the last facility. `terms` (terms × slots) is the
-    design less that of the chosen option.
+    design minus that of the chosen option.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ class ProbitLikelihood:
         self._sparse = _SparseLikelihood(copy.copy(self))
 
     def utilities(self, parameters: np.ndarray) -> np.ndarray:
-        """Each slot's utility, up to a constant for each observation."""
+        """The utility of each slot, up to a constant for each observation."""
         K = len(self.terms)
         effects = np.zeros(self.problem.choices.n_facilities + 1)
         effects[self.problem.free] = parameters[K:]
@@ -91,7 +91,10 @@ class ProbitLikelihood:
         return self._sparse.value(parameters)
 
     def derivatives(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the dense information, which use up what the last call of `value` found."""
+        """The gradient and the dense information, at the parameters of the last call of `value`.
+
+        Call it once for each.
+        """
         gradient, information = self._sparse.derivatives(parameters)
         return gradient, np.asarray(information)
 
@@ -140,13 +143,16 @@ class ProbitLikelihood:
             effects=facility_effects(problem, x, found),
             outside=problem.choices.has_outside,
         )
-        failure = (not_converged(best, can_raise_limit=False),)
-        warnings = distance_warnings(problem.choices, problem.utility, x[:K]) if best.converged else failure
+        if best.converged:
+            warnings = distance_warnings(problem.choices, problem.utility, x[:K])
+        else:
+            warnings = (not_converged(best, can_raise_limit=False),)
         estimates = estimate_table(problem.utility.blocks, problem.utility.names, x[:K], np.sqrt(np.diag(covariance)))
         return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)
 
 
 def _posterior_errors(problem: ChoiceProblem, centred: np.ndarray, seed: int) -> Errors:
+    """The covariance, the fixed effects' variances and the parameter draws, from centred posterior draws."""
     coefficients, effects = np.split(centred, [len(problem.utility.names)], axis=1)
     variance = np.zeros(len(problem.group))
     variance[problem.group >= 0] = problem.as_reported(effects.T).var(axis=1, ddof=1)
@@ -181,7 +187,10 @@ class _SparseLikelihood:
         return ragged.SparseCross(self.data.offsets, self.data.option, self.problem.choices.n_facilities + 1)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
-        """In the differences, an observation's information is diag(1 - variance) - factors' factors."""
+        """The gradient and information.
+
+        In the differences, that of one choice is diag(1 - variance) - factors' factors.
+        """
         assert self._last is not None
         _, mean, variance, factors = self._last
         self._last = None
