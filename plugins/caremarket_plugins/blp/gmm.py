@@ -87,7 +87,7 @@ def require_inverted(point: Evaluation) -> Evaluation:
     if not point.inverted:
         raise cm.EstimationError(
             "The share inversion failed: no mean utilities reproduce the volumes. Some facilities may have as many "
-            "admissions as there are people with them in their choice sets. Raise the market size, or widen "
+            "admissions as there are people who can choose them. Raise the market size, or widen "
             "[choice_set]."
         )
     return point

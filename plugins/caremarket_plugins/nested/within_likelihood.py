@@ -195,8 +195,7 @@ def within_by_likelihood(graph: Graph, design: cm.Design, cluster: str | None) -
         influence = influence[np.argsort(pd.unique(graph.cluster[graph.effect]))]
     note = (
         f"Flows vary {dispersion.ratio:.3g} times as much between areas as independent choices would, so the errors "
-        "within "
-        'areas are clustered by area. Set cluster = "none" to keep them clustered by facility.'
+        'within areas are clustered by area. Set cluster = "none" to keep them clustered by facility.'
     )
     return Within(
         graph=graph,

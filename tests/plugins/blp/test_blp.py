@@ -128,7 +128,7 @@ def test_a_problem_too_large_for_pyblp_gives_the_same_answer(monkeypatch):
         ({"micro_moments": [{"mean": "agee", "value": 9, "observations": 9}]}, "agee"),
         ({"random": ["log(distance)"]}, "not a term of utility"),
         ({"nodes": [[-1], [1]]}, "Add random"),
-        ({"random": ["wait"], "nodes": [[-1, 0], [1, 2]]}, "2 value.*for 1 random taste"),
+        ({"random": ["wait"], "nodes": [[-1, 0], [1, 2]]}, "2 value.*for 1 random coefficient"),
         ({"random": ["wait"], "nodes": [[-1], [1]], "node_weights": [1, 1]}, "sum of 1"),
         ({"random": ["wait"], "nodes": [[1], [1]]}, "not random"),
         ({"draws": 10**9}, "draws"),

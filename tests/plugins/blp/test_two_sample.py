@@ -130,8 +130,8 @@ def test_stopping_early_is_not_convergence(tables):
     ("options", "message"),
     [
         ({"totals": 100}, "In 2007 the 15,000 admissions are not under the market size of 100"),
-        ({"totals": {2009: 20_000}}, "nothing for the period '2007'"),
-        ({"utility": "log_distance + wait"}, "'wait' is collinear with the facility effects"),
+        ({"totals": {2009: 20_000}}, "no value for the period '2007'"),
+        ({"utility": "log_distance + wait"}, "'wait' is collinear with the facility fixed effects"),
         ({"outside": "income + I(2 * income)"}, "collinear with 'income'"),
         ({"utility": "log_distance + I(distance < 0)"}, r"I\(distance < 0\)"),
         ({"random": ["I(0 * wait)"]}, r"do not identify 'I\(0 \* wait\)' \(random_sd\)"),

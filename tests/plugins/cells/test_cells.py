@@ -17,7 +17,7 @@ def fit():
 def test_only_the_rest_go_on_to_the_next_layer(fit):
     assert list(fit.predict(cm.Patient("a", age=0))["probability"]) == pytest.approx([0.6, 0.4, 0])
     assert list(fit.predict(cm.Patient("a", age=1))["probability"]) == pytest.approx([0.2, 0, 0.8])
-    assert "1 patients reached no cell" in fit.warnings[0]
+    assert "1 patients are in no group that reaches min_size" in fit.warnings[0]
 
 
 def test_a_cell_that_used_no_other_facility_is_stranded(fit):

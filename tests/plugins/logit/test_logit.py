@@ -91,7 +91,7 @@ def test_a_constant_added_to_every_utility_changes_nothing(simulation, plain):
         ({"utility": "distance + age"}, "'age' is constant within every patient's choice set"),
         (
             {"utility": "distance + quality", "facility_effects": True},
-            "'quality' is collinear with the facility effects",
+            "'quality' is collinear with the facility fixed effects",
         ),
         ({"utility": "distanse"}, "Did you mean 'distance'"),
         ({"utility": "distance", "facility_effect": True}, "Did you mean 'facility_effects'"),
