@@ -9,6 +9,7 @@ covariance of θ and γ together is the GMM sandwich, robust or clustered in ξ.
 from __future__ import annotations
 
 import functools
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -225,7 +226,7 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
     warnings = [*estimation.warnings, *fit.warnings]
     if count:  # the second stage's tests take θ as known
         diagnostics = {name: value for name, value in diagnostics.items() if not name.startswith(("overid", "weak_iv"))}
-        warnings = [text for text in warnings if "over-identification" not in text]
+        warnings = [text for text in warnings if not re.search("over-?identif", text, re.IGNORECASE)]
     if (p := sandwich.overidentification_p()) is not None:
         diagnostics["moments_p"] = p
         if p < _REJECTION_LEVEL and count:

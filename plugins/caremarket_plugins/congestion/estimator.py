@@ -23,6 +23,9 @@ class Congestion(choice.LogitOptions, SecondStage):
     shares: cm.ExpressionText | None = None
     """A facility variable with market shares (0 to 1) over all payers. By default, the shares in the sample."""
 
+    def features(self) -> frozenset[str]:
+        return super().features() | {"facility_effects"}
+
     def check(self, market: cm.Market) -> None:
         if "share" in market.facilities and self.shares != "share":
             raise cm.InputError("the facilities have a column 'share'. Set shares = \"share\" to use it, or rename it.")
