@@ -3,8 +3,10 @@
 `python -m tests.test_public_interface` prints the present list.
 """
 
+import ast
 import dataclasses
 import functools
+import graphlib
 import importlib
 import inspect
 import re
@@ -20,11 +22,14 @@ from caremarket.registry import registry
 from caremarket.study.spec import Comparison, Scenario, Settings
 from caremarket.tables.reader import ReadOptions
 
-MODULES = ("caremarket", "caremarket.choice", "caremarket.numerics", "caremarket.testing")
+ROOT = Path(__file__).parents[1]
+ADAPTERS = tuple(f"caremarket_adapters.{name}" for name in ("linearmodels", "pyblp", "pymc", "second_stage"))
+MODULES = ("caremarket", "caremarket.choice", "caremarket.numerics", "caremarket.testing", *ADAPTERS)
+PLUGINS = sorted(path.parent.name for path in (ROOT / "plugins" / "caremarket_plugins").glob("*/__init__.py"))
 # Members that the core's stages use among themselves.
 INTERNAL = re.compile(
-    r"caremarket\.(Scope|Choices)\.(adjusted|column|level|lift|origin|require|weights)\b"
-    r"|caremarket\.Estimator\.(profile|settings|upstream|with_upstream)\b"
+    r"caremarket\.(Scope|Choices)\.(adjusted|column|level|lift|require|weights)\b"
+    r"|caremarket(\.Estimator|_adapters\.second_stage\.SecondStage)\.(settings|upstream|with_upstream)\b"
     r"|caremarket\.Design\.(categories|definitions)\b"
     r"|caremarket\.Market\.(fingerprint|of_segments|require)\b"
     r"|caremarket\.Fit\.(imputed|parts)\b"
@@ -85,6 +90,9 @@ def interface():
                 yield from defaults(label, value)
             if inspect.isclass(value) and value.__module__.startswith("caremarket"):
                 yield from (line for line in members(label, value) if not INTERNAL.match(line))
+    for plugin in PLUGINS:
+        package = importlib.import_module(f"caremarket_plugins.{plugin}")
+        yield from (f"{package.__name__}.{name}" for name in package.__all__)
     for kind in ("estimators", "changes", "metrics", "readers"):
         for name, entry in registry().entries(kind).items():
             if entry.origin == "caremarket":
@@ -102,6 +110,49 @@ def interface():
 def test_the_interface_is_the_listed_one():
     listed = Path(__file__).with_name("public_interface.txt").read_text(encoding="utf-8").splitlines()
     assert set(interface()) == set(listed)
+
+
+def test_every_estimators_class_is_public():
+    for entry in registry().entries("estimators").values():
+        if entry.origin == "caremarket":
+            package, _, module = entry.item.__module__.rpartition(".")
+            assert module == "estimator"
+            assert entry.item.__name__ in importlib.import_module(package).__all__
+
+
+def plugins_code():
+    for path in [*(ROOT / "plugins").rglob("*.py"), *(ROOT / "adapters").rglob("*.py")]:
+        yield path, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_built_ins_use_only_what_a_third_party_may():
+    """The import contracts hold the modules. This holds the names in them, and the members that are internal."""
+    internal = {"adjusted", "lift", "upstream", "with_upstream", "settings", "definitions", "categories", "fingerprint"}
+    internal |= {"of_segments", "imputed", "ownership_only", "at_zero", "study", "cache"}
+    for path, tree in plugins_code():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module in MODULES:
+                public = {*importlib.import_module(node.module).__all__, "choice", "numerics"}
+                assert {alias.name for alias in node.names} <= public, f"{path.name}, line {node.lineno}"
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "functools"):
+                assert node.attr not in internal, f"{path.name}, line {node.lineno}: {ast.unparse(node)}"
+
+
+def imported_when_loaded(tree):
+    return {node.module for node in tree.body if isinstance(node, ast.ImportFrom)}
+
+
+def test_no_plugin_has_an_import_cycle():
+    graph = {}
+    for path, tree in plugins_code():
+        graph[f"{path.parents[1].name}.{path.parent.name}.{path.stem}"] = imported_when_loaded(tree)
+        if path.name != "estimator.py":  # an estimator imports its fitting on demand, which may name the estimator
+            own = f"{path.parents[1].name}.{path.parent.name}."
+            deferred = (
+                node for function in ast.walk(tree) if isinstance(function, ast.FunctionDef) for node in function.body
+            )
+            graph[own + path.stem] |= {node.module for node in deferred if isinstance(node, ast.ImportFrom)}
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def undocumented():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from caremarket.registry import registry
 
@@ -54,38 +54,55 @@ class Quantity:
     pooled: Literal["sum", "mean"] | None = None
 
 
+Quantities = tuple[Quantity, ...]
+
+STANDARD_DIAGNOSTICS = (
+    Quantity("patients", "Patients", unit="patients", counts_patients=True),
+    Quantity("observations", "Observations"),
+    Quantity("log_likelihood", "Log likelihood", headline=True),
+    Quantity("dispersion_between_areas", "Dispersion between areas", headline=True),
+    Quantity("first_stage_f", "First-stage F", headline=True),
+    Quantity("overidentification_p", "Overidentification p", headline=True),
+)
+"""Those that mean the same under every estimator, so that none need declare them."""
+
+
 def metric_quantity(name: str, model: Profile | None) -> Quantity:
     """The description of a scenario's metric under a model, such as "elasticity(wait)"."""
-    return _find(name, [*registry().items("metrics").values(), *_estimators_of(model)])
+    return _find(name, [*_of_metrics(), *_of_estimators(model)])
 
 
 def fit_quantity(name: str, model: Profile | None) -> Quantity:
     """The description of one of a model's diagnostics, or of a quantity that it estimates for each facility."""
-    return _find(name, [*_estimators_of(model), *registry().items("metrics").values()])
+    return _find(name, [*_of_estimators(model), STANDARD_DIAGNOSTICS, *_of_metrics()])
 
 
-def _estimators_of(model: Profile | None) -> list[Any]:
-    """The model's own estimator, and then those of the models on which it builds."""
+def _of_metrics() -> list[Quantities]:
+    return [metric.quantities for metric in registry().items("metrics").values()]
+
+
+def _of_estimators(model: Profile | None) -> list[Quantities]:
+    """Those of the model's own estimator, and then those of the models on which it builds."""
     if model is None:
         return []
     known = registry().items("estimators")
-    return [known[name] for name in (model.estimator, *model.built_on) if name in known]
+    return [known[name].quantities for name in (model.estimator, *model.built_on) if name in known]
 
 
-def _declared(name: str, owner: Any) -> Quantity | None:
+def _declared(name: str, quantities: Quantities) -> Quantity | None:
     """An owner's description of the name with its argument, or else of the name alone."""
-    by_name = {quantity.name: quantity for quantity in reversed(owner.quantities)}
+    by_name = {quantity.name: quantity for quantity in reversed(quantities)}
     return by_name.get(name) or by_name.get(name.partition("(")[0])
 
 
-def _find(name: str, owners: list[Any]) -> Quantity:
+def _find(name: str, owners: list[Quantities]) -> Quantity:
     for owner in owners:
         if quantity := _declared(name, owner):
             return quantity
 
     # A model may pass on another estimator's numbers without declaring them. Their description serves, unless the
     # name has several meanings. A count stays a count even then, so that it is masked.
-    others = [_declared(name, estimator) for estimator in registry().items("estimators").values()]
+    others = [_declared(name, estimator.quantities) for estimator in registry().items("estimators").values()]
     meanings = list(dict.fromkeys(filter(None, others)))
     if len(meanings) == 1:
         return meanings[0]

@@ -29,6 +29,7 @@ _WITHIN_SCALE = 1e-5  # of a column's sum of squares, after the fixed effects ar
 
 
 def _no_native() -> Any:
+    """The `native` of a Regression that was made by hand."""
     raise cm.CannotAnswer("This regression was not fitted by linearmodels, so it has no native result.")
 
 

@@ -16,7 +16,6 @@ NO_CLUSTERS = "none"
 QUANTITIES = (
     Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
     Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
-    Quantity("patients", "Patients", unit="patients", counts_patients=True),
     Quantity("dispersion", "Variance of flows between areas, relative to the model's"),
 )
 

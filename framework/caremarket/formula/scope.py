@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,13 @@ class Scope:
     level: str
     size: int
     definitions: Mapping[str, str]
+
+    @staticmethod
+    def stacked(scopes: Sequence[Scope]) -> Scope:
+        """Scopes of one kind as one, such as several segments' facilities, so that a design has the same columns in
+        all.
+        """
+        return _Stacked(scopes)
 
     def column(self, name: str) -> Column:
         """The raw variable `name`."""
@@ -148,6 +155,25 @@ class Scope:
         evaluation = _Evaluation(self, {} if state is None else state, {**self.definitions, **(definitions or {})})
         with np.errstate(all="ignore"):
             return evaluation.visit(parse_expression(expression))
+
+
+class _Stacked(Scope):
+    """The items of several scopes, one scope after another."""
+
+    def __init__(self, scopes: Sequence[Scope]) -> None:
+        self.scopes = scopes
+        self.starts = np.cumsum([0, *(scope.size for scope in scopes)])
+        self.size = int(self.starts[-1])
+        self.level = scopes[0].level
+        self.definitions = scopes[0].definitions
+
+    def column(self, name: str) -> Column:
+        columns = [scope.column(name) for scope in self.scopes]
+        return columns[0]._replace(values=np.concatenate([column.values for column in columns]))
+
+    def origin(self, name: str, index: int) -> str:
+        part = int(np.searchsorted(self.starts, index, side="right")) - 1
+        return self.scopes[part].origin(name, index - int(self.starts[part]))
 
 
 def numeric(column: Column, what: str, known: Mapping[str, float] | None = None) -> Column:

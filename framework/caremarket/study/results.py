@@ -36,11 +36,16 @@ class Results:
     reused: tuple[str, ...] = ()
     boundaries: Boundaries = field(default_factory=dict)
 
+    @property
+    def suppress_below(self) -> float | None:
+        """The count under which the study masks numbers of patients, if it does."""
+        return self.study.settings.suppress_below
+
     @cached_property
     def mask(self) -> Mask:
         volumes = [effect.tables["scenarios"].query("metric == 'volume'") for effect in self.effects.values()]
         closed = {facility for rows in volumes for facility in rows["facility"][rows["value"] == 0]}
-        return Mask(self.market, self.study.settings.suppress_below, closed, self.fits)
+        return Mask(self.market, self.suppress_below, closed, self.fits)
 
     def scenario_messages(self, name: str) -> list[Message]:
         """A model that cannot answer is a failure only where the scenario named it."""

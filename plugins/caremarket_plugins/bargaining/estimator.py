@@ -30,9 +30,6 @@ class Bargaining(cm.Estimator):
         cm.Quantity("implied_cost", "Implied marginal cost of an admission", "money"),
         cm.Quantity("margin", "Price–cost margin", "share"),
         # The diagnostics of the regression for the bargaining weight
-        cm.Quantity("observations", "Observations"),
-        cm.Quantity("first_stage_f", "First-stage F"),
-        cm.Quantity("overidentification_p", "Over-identification test (p-value)"),
         cm.Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
         cm.Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
     )

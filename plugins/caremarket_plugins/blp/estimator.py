@@ -22,7 +22,6 @@ class ShareOptions(SecondStage):
     quantities = (
         cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
         cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
-        cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
         cm.Quantity("outside_share", "People at risk who choose the outside option", unit="share"),
     )
 

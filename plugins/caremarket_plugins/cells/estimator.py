@@ -18,7 +18,6 @@ class Cells(cm.Estimator):
     name = "cells"
     offers = ("Demand",)
     quantities = (
-        cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
         cm.Quantity("pooled_patients", "Patients pooled in the residual cell", unit="patients", counts_patients=True),
     )
 

@@ -33,10 +33,7 @@ QUANTITIES = (
     Quantity("patient_value", "Value of a patient beyond the payment, less its mean", _MONEY),
     Quantity("transmission_rate", "Pass-through of one unit of payment to utility", "utility"),
     # Diagnostics
-    Quantity("observations", "Observations"),
     Quantity("clusters", "Clusters"),
-    Quantity("first_stage_f", "First-stage F"),
-    Quantity("overidentification_p", "Over-identification test (p-value)"),
     Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
     Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
     Quantity("cost_slope_valid", "The estimated cost of utility is positive (1 if so)"),

@@ -14,7 +14,7 @@ from caremarket_plugins.entry.candidates import Rules
 from caremarket_plugins.entry.entry_results import PeriodResults, by_segment, period_results
 from caremarket_plugins.entry.fixed_effects import CandidateEffects
 from caremarket_plugins.entry.game import Point
-from caremarket_plugins.entry.game_data import GameData, Pooled, periods_of
+from caremarket_plugins.entry.game_data import GameData, periods_of
 from caremarket_plugins.entry.npl import MAXIMUM_TOLERANCE, Estimate, Sample
 from caremarket_plugins.entry.npl_errors import Errors, linearise
 from caremarket_plugins.entry.response import EntryResponse, Players
@@ -198,7 +198,7 @@ def _sample(options: EntryGame, segments: Sequence[_Segment]) -> Sample:
             f"Every candidate ({options.candidates}) entered, so profits are not identified. Add those that did not "
             "enter as rows that are not active, or use new_entrants."
         )
-    scope = Pooled([data.scope(data.players) for data in periods])
+    scope = cm.Scope.stacked([data.scope(data.players) for data in periods])
     effect = cm.Design.fit(options.candidate_effect, scope, constant=True) if demands[0].effects else None
     if effect is None and options.candidate_effect != "1":
         raise cm.InputError("candidate_effect needs a demand model with facility fixed effects. Remove it.")

@@ -6,9 +6,8 @@ expects is n = n₀ + D σ, where a candidate counts itself as one. A markup's t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -152,22 +151,3 @@ def periods_of(market: cm.Market) -> list[cm.Market]:
     return [
         market.period(period) for period in market.periods if market.volumes[market.facility_periods == period].any()
     ]
-
-
-class Pooled(cm.Scope):
-    """Facilities of several markets as one scope, so that a design has the same columns in all of them."""
-
-    def __init__(self, scopes: Sequence[cm.Scope]) -> None:
-        self.scopes = scopes
-        self.ends = np.cumsum([scope.size for scope in scopes])
-        self.size = int(self.ends[-1])
-        self.level = scopes[0].level
-        self.definitions = scopes[0].definitions
-
-    def column(self, name: str) -> Any:
-        columns = [scope.column(name) for scope in self.scopes]
-        return columns[0]._replace(values=np.concatenate([column.values for column in columns]))
-
-    def origin(self, name: str, index: int) -> str:
-        part = int(np.searchsorted(self.ends, index, side="right"))
-        return self.scopes[part].origin(name, index - int(self.ends[part]) + self.scopes[part].size)

@@ -18,7 +18,7 @@ import caremarket as cm
 from caremarket.numerics import parallel_map
 from caremarket_adapters.linearmodels import Regression
 from caremarket_plugins.entry.entry_results import by_segment
-from caremarket_plugins.entry.game_data import GameData, Pooled, Terms, periods_of
+from caremarket_plugins.entry.game_data import GameData, Terms, periods_of
 from caremarket_plugins.entry.investment_regression import first_order_regression, returns_at_common_quality
 from caremarket_plugins.entry.investment_response import InvestmentResponse
 from caremarket_plugins.entry.investment_results import Hospitals, QualitySlopes, means, summary_table
@@ -120,7 +120,7 @@ def _set_up(options: QualityInvestment, market: cm.Market) -> tuple[_Responses, 
     if len({data.market.segment for data in periods}) < len(entries):
         raise cm.InputError("A market has only candidates, so no hospital chooses a quality. Narrow candidates.")
 
-    scope = Pooled(scopes)
+    scope = cm.Scope.stacked(scopes)
     quality_sd = float(scope.values(f"`{options.quality}`").std())
     if not quality_sd > 0:
         raise cm.EstimationError(f"All hospitals have the same '{options.quality}', so its cost is not identified.")
@@ -157,7 +157,7 @@ def _returns_and_instruments(responses: _Responses, periods: Sequence[GameData])
     mean_quality = {}
     for segment, response in responses.items():
         own = [data for data in periods if data.market.segment == segment]
-        scope = Pooled([data.scope(investing_hospitals(data, response.demand)) for data in own])
+        scope = cm.Scope.stacked([data.scope(investing_hospitals(data, response.demand)) for data in own])
         mean_quality[segment] = scope.values(f"`{response.quality}`").mean()
 
     def solve(k: int) -> _Solved:

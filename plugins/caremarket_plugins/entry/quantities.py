@@ -17,7 +17,6 @@ OF_ENTRY = (
     # Diagnostics
     Quantity("candidates", "Potential entrants, summed over periods", "facilities"),
     Quantity("equilibria_max", "Most equilibria found in one period"),
-    Quantity("log_likelihood", "Log-likelihood"),
     Quantity("iterations", "Iterations"),
     Quantity("residual", "Gap between beliefs and entry probabilities"),
     # Diagnostics of the sampler, under method = "bayes"
@@ -46,7 +45,4 @@ OF_INVESTMENT = (
     Quantity("deterrence_share", "Share of the patients gained by quality that is due to deterrence", "share"),
     Quantity("quality_sd", "Standard deviation of hospitals' quality"),
     Quantity("second_order_share", "Hospitals that satisfy the second-order condition", "share"),
-    Quantity("observations", "Observations"),
-    Quantity("first_stage_f", "First-stage F"),
-    Quantity("overidentification_p", "Over-identification test (p-value)"),
 )

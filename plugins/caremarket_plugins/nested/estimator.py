@@ -25,7 +25,6 @@ class NestedAkm(SecondStage):
         cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
         cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
         cm.Quantity("weighted_degree", "Areas shared with another facility", unit="areas"),
-        cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),
     )
 
     utility: cm.FormulaText

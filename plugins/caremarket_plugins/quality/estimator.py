@@ -11,12 +11,10 @@ import caremarket as cm
 from caremarket.choice import ErrorOptions
 from caremarket_adapters.second_stage import SecondStage
 from caremarket_plugins.quality.quantities import (
-    FIRST_STAGE_F,
     OF_CHOICE,
     OF_OUTCOMES,
     OF_POSTERIOR,
     OF_SELECTION,
-    PATIENTS,
 )
 
 _MOST_DRAWS = 200_000  # for each chain; a larger number is surely a mistake
@@ -140,7 +138,7 @@ class LinearIV(OutcomeOptions):
     name = "linear_iv"
     offers = ("Quality",)
     needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
-    quantities = (*OF_OUTCOMES, FIRST_STAGE_F)
+    quantities = OF_OUTCOMES
 
     demand: cm.Model
     """The model whose choice probabilities are the instruments."""
@@ -163,7 +161,7 @@ class ProbitChoice(ChoiceOptions):
 
     name = "probit_choice"
     offers = ("Demand",)
-    quantities = (PATIENTS, *OF_CHOICE)
+    quantities = OF_CHOICE
 
     def fit(self, market: cm.Market) -> cm.Fit:
         from caremarket_plugins.quality.fitting import fit_probit_choice

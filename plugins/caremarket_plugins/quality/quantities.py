@@ -2,24 +2,18 @@
 
 from caremarket import Quantity
 
-PATIENTS = Quantity("patients", "Patients", unit="patients", counts_patients=True)
-FIRST_STAGE_F = Quantity("first_stage_f", "First-stage F")
-
 OF_CHOICE = (
     # For each facility
     Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
     Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
     # Diagnostics
     Quantity("rows", "Patient types"),
-    Quantity("log_likelihood", "Log-likelihood"),
     Quantity("iterations", "Iterations"),
     Quantity("connected_sets", "Connected sets of facilities"),
     Quantity("clusters", "Clusters"),
     Quantity("dispersion", "Variance of flows between areas, relative to the model's"),
     # Diagnostics of the second stage
     Quantity("second_stage_observations", "Second-stage observations"),
-    FIRST_STAGE_F,
-    Quantity("overidentification_p", "Over-identification test (p-value)"),
     Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
     Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
 )
@@ -34,7 +28,6 @@ OF_OUTCOMES = (
     Quantity("observed", "Observed events", unit="events", counts_patients=True),
     Quantity("expected", "Events expected at a facility of mean quality", unit="events", counts_patients=True),
     # Diagnostics
-    PATIENTS,
     Quantity("qualities", "Qualities estimated"),
 )
 

@@ -153,7 +153,7 @@ def _funnel_rows(part: _Part) -> pd.DataFrame:
     if reason := why_no_funnel(events):
         raise cm.CannotAnswer(reason)
     table = funnel_table(events)
-    threshold = part.results.study.settings.suppress_below or 0
+    threshold = part.results.suppress_below or 0
     small = table["observed"].between(0, threshold, inclusive="neither")
     return table.assign(estimate=table["estimate"].mask(small))
 

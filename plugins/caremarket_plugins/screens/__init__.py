@@ -16,7 +16,8 @@ def caremarket_metrics() -> list[cm.Metric]:
         cm.Quantity("offsetting_saving", "Compensating marginal cost reduction", "%", "lower"),
     )
     service_area = (
-        cm.Quantity("service_area_hhi", "HHI in the parties' {}% service area", "points", "lower", headline=True),
+        cm.Quantity("service_area_hhi", "HHI in the parties' {}% service area", "points", "lower"),
+        cm.Quantity("service_area_hhi(75)", "HHI in the parties' {}% service area", "points", "lower", headline=True),
         cm.Quantity("service_area_share", "Largest party's share in the {}% service area", "share", "lower"),
         cm.Quantity("service_area_size", "Number of areas in the {}% service area"),
     )

@@ -20,7 +20,6 @@ class Utilisation(cm.Estimator):
     name = "utilisation"
     offers = ("Demand",)
     needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
-    quantities = (cm.Quantity("patients", "Patients", unit="patients", counts_patients=True),)
 
     demand: cm.Model
     """The model of where patients go. It must have no outside option, which this model replaces."""
