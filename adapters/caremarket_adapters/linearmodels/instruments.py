@@ -65,7 +65,7 @@ class Instruments:
         self.clusters = clusters or Clusters(np.arange(len(y)))
         parameters = absorbed + x.shape[1] + z.shape[1]
         self.correction = self.clusters.correction(parameters)
-        self.freedom = len(y) - parameters if clusters is None else clusters.count - 1
+        self.freedom = len(y) - parameters if clusters is None else clusters.degrees_of_freedom
 
     def first_stage_residuals(self) -> np.ndarray:
         """The residual of each endogenous term on the instruments and the exogenous terms."""

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import caremarket as cm
-from caremarket.numerics import Absorber, Clusters, check_rank
+from caremarket.numerics import Absorber, Clusters, check_rank, with_t_intervals
 from caremarket_adapters.linearmodels.instruments import Columns, Instruments
 
 WEAK_F = 10.0
@@ -52,7 +51,7 @@ class Regression:
     diagnostics
         `observations` and the tests of the instruments, for `Fit.diagnostics`.
     warnings
-        Sentences on weak instruments or a rejected over-identification test, for `Fit.warnings`.
+        Sentences on few clusters, weak instruments or a rejected over-identification test, for `Fit.warnings`.
     native
         A function that makes linearmodels' own result, for `Fit.with_native`. Its data are net of the absorbed fixed
         effects, and its standard errors do not count their degrees of freedom.
@@ -87,9 +86,7 @@ class Regression:
             A row for each term, with the columns of `estimate_table`.
         """
         error = np.sqrt(np.diag(self.covariance if covariance is None else covariance))
-        half = special.stdtrit(self.degrees_of_freedom, 0.975) * error
-        table = cm.estimate_table(block, self.names, self.coefficients, error)
-        return table.assign(lower=self.coefficients - half, upper=self.coefficients + half)
+        return with_t_intervals(cm.estimate_table(block, self.names, self.coefficients, error), self.degrees_of_freedom)
 
 
 class _Data(NamedTuple):
@@ -181,6 +178,7 @@ def regress(
     covariance = result.cov.to_numpy() * (n - k) / (n - k - absorbed)
     residuals = result.resids.to_numpy()
     diagnostics = {"observations": float(n)}
+    freedom = n - k - absorbed if groups is None else groups.degrees_of_freedom
     warnings: list[str] = []
     first_stage = None
     if endogenous:
@@ -192,15 +190,18 @@ def regress(
             lower, upper = tests.anderson_rubin(result.params.iloc[-1], np.sqrt(covariance[-1, -1]))
             diagnostics |= {"weak_iv_lower": lower / scale[-1], "weak_iv_upper": upper / scale[-1]}
             slopes, errors = (part * scale[-1] / data.scale[k:] for part in tests.first_stage())
-            first_stage = cm.estimate_table("", list(instruments), slopes, errors).drop(columns="block")
+            first_stage = with_t_intervals(cm.estimate_table("", list(instruments), slopes, errors), tests.freedom)
+            first_stage = first_stage.drop(columns="block")
         warnings = _instrument_warnings(strength, diagnostics.get("overidentification_p", 1.0))
+    if groups is not None:
+        warnings += groups.warnings
     return Regression(
         names=names,
         coefficients=result.params.to_numpy() / scale,
         covariance=covariance / np.outer(scale, scale),
         residuals=residuals / data.root,
         loading=(np.linalg.inv(design.T @ design) / scale[:, None]) @ design.T * data.root,
-        degrees_of_freedom=n - k - absorbed if groups is None else groups.count - 1,
+        degrees_of_freedom=freedom,
         diagnostics=diagnostics,
         warnings=tuple(warnings),
         native=functools.partial(_native, data, groups),

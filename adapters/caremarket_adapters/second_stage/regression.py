@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import linalg
 
 import caremarket as cm
-from caremarket.numerics import Absorber, normal_draws
+from caremarket.numerics import Absorber, as_students_t, normal_draws, with_t_intervals
 from caremarket_adapters.linearmodels import Regression, regress
 
 if TYPE_CHECKING:
@@ -96,10 +96,14 @@ def second_stage(
     through = without_levels(characteristics)
     error = np.sqrt(variance + np.einsum("jk,kl,jl->j", through, ordered_covariance, through))
     by_effect = np.argsort(index)
+    freedom = result.degrees_of_freedom
+    seed = [options.seed, 2]
+    noise = normal_draws(np.zeros(len(coefficients)), ordered_covariance, seed)
+    quality = with_t_intervals(cm.facility_table("unobserved_quality", market, rows, unobserved, error), freedom)
     stage = cm.MeanUtility(
         design=design,
         coefficients=coefficients,
-        draws=normal_draws(coefficients, ordered_covariance, [options.seed, 2]),
+        draws=coefficients + as_students_t(noise, freedom, seed),
         fitted=characteristics[by_effect],
         level=(unexplained - unobserved)[by_effect],
     )
@@ -107,9 +111,9 @@ def second_stage(
     return fit.replace(
         estimates=_joined(fit.estimates, result.table("mean_utility", covariance)),
         covariance=None if fit.covariance is None else linalg.block_diag(fit.covariance, covariance),
-        facilities=_joined(fit.facilities, cm.facility_table("unobserved_quality", market, rows, unobserved, error)),
+        facilities=_joined(fit.facilities, quality),
         diagnostics=fit.diagnostics | {renamed.get(name, name): value for name, value in result.diagnostics.items()},
-        warnings=(*fit.warnings, *result.warnings),
+        warnings=tuple(dict.fromkeys([*fit.warnings, *result.warnings])),
         demand=fit.demand.replace(effects=effects.replace(mean_utility=stage)),
     ).with_native(result.native)
 

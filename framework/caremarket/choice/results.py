@@ -14,6 +14,7 @@ from caremarket.components.fixed_effects import FacilityEffects
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.tables import FACILITIES, facility_table
 from caremarket.numerics.solvers import Maximum, maximise_newton
+from caremarket.numerics.students_t import with_t_intervals
 from caremarket.progress import progress
 
 
@@ -41,7 +42,10 @@ def choice_fit(problem: ChoiceProblem, best: Maximum, found: Uncertainty, demand
     facilities = pd.DataFrame(columns=FACILITIES)
     if effects := demand.effects:
         error = np.sqrt(effects.variance)
-        facilities = facility_table("effect", choices.market, problem.group >= 0, effects.values, error)
+        facilities = with_t_intervals(
+            facility_table("effect", choices.market, problem.group >= 0, effects.values, error),
+            found.degrees_of_freedom,
+        )
         diagnostics["connected_sets"] = len(np.unique(effects.group))
     diagnostics |= fields.pop("diagnostics", {}) | {"log_likelihood": best.value, "iterations": best.iterations}
     return Fit(

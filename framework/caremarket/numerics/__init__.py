@@ -9,6 +9,7 @@ from caremarket.numerics.memo import Memo
 from caremarket.numerics.memory import memory_limit, require_memory
 from caremarket.numerics.parallel import parallel_map
 from caremarket.numerics.solvers import Maximum, Solution, maximise_newton, solve_newton
+from caremarket.numerics.students_t import as_students_t, with_t_intervals
 from caremarket.progress import progress
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Maximum",
     "Memo",
     "Solution",
+    "as_students_t",
     "check_rank",
     "compiled",
     "exp_negative",
@@ -33,4 +35,5 @@ __all__ = [
     "progress",
     "require_memory",
     "solve_newton",
+    "with_t_intervals",
 ]

@@ -6,6 +6,8 @@ With s_g the sum of the scores in cluster g, G clusters, n observations and k pa
 
 A likelihood leaves out the second factor. Absorbed effects count in k unless they are nested in the clusters, as in
 linearmodels' PanelOLS: `Absorber.cost` counts them.
+
+V rests on G sums, so intervals and parameter draws take Student's t with G - 1 degrees of freedom.
 """
 
 from __future__ import annotations
@@ -17,6 +19,8 @@ import pandas as pd
 from scipy import sparse
 
 from caremarket.errors import InputError
+
+FEW_CLUSTERS = 20  # with fewer, V is biased toward zero, and even t intervals cover too seldom if clusters are unequal
 
 
 class Clusters:
@@ -53,6 +57,20 @@ class Clusters:
             raise InputError("The cluster of some observations is missing. Fill it in, or cluster by another variable.")
         if self.count < 2:
             raise InputError("There is only one cluster. Cluster by another variable.")
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Those of the t distribution for intervals and parameter draws: the number of clusters less one."""
+        return self.count - 1
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence for `Fit.warnings` if the clusters are too few for the t distribution to be relied on."""
+        if self.count >= FEW_CLUSTERS:
+            return ()
+        return (
+            f"There are only {self.count} clusters. Intervals use the t distribution, but may still be too narrow.",
+        )
 
     def contain(self, labels: np.ndarray) -> bool:
         """Whether a factor is nested in the clusters: each of its levels lies within one of them."""

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 import caremarket as cm
-from caremarket.numerics import DRAWS
+from caremarket.numerics import DRAWS, with_t_intervals
 from caremarket_adapters.linearmodels import Regression, regress
 from caremarket_plugins.bargaining import nash
 from caremarket_plugins.bargaining.contracts import Terms
@@ -75,6 +75,10 @@ class _Weight(NamedTuple):
     std_error: float = np.nan
     regression: Regression | None = None
 
+    @property
+    def degrees_of_freedom(self) -> float:
+        return np.inf if self.regression is None else self.regression.degrees_of_freedom
+
 
 def _estimate_weight(negotiation: Negotiation) -> _Weight:
     """The bargaining weight b, by instrumental variables across contracts. Per admission,
@@ -112,11 +116,13 @@ def _estimate_weight(negotiation: Negotiation) -> _Weight:
 
 
 def _weight_draws(weight: _Weight, seed: int) -> np.ndarray:
-    """Draws of an estimated weight, from a normal distribution truncated to the unit interval."""
+    """Draws of an estimated weight, from its t distribution truncated to the unit interval."""
     if not weight.std_error > 0:
         return np.zeros(0)
-    low, high = (np.array(_WEIGHT_BOUNDS) - weight.estimate) / weight.std_error
-    return stats.truncnorm(low, high, weight.estimate, weight.std_error).rvs(DRAWS, np.random.default_rng(seed))
+    bounds = (np.array(_WEIGHT_BOUNDS) - weight.estimate) / weight.std_error
+    low, high = special.stdtr(weight.degrees_of_freedom, bounds)
+    quantiles = np.random.default_rng(seed).uniform(low, high, DRAWS)
+    return weight.estimate + weight.std_error * special.stdtrit(weight.degrees_of_freedom, quantiles)
 
 
 def fit_bargaining(options: Bargaining, market: cm.Market) -> cm.Fit:
@@ -175,7 +181,10 @@ def _estimates(response: BargainedPrices, equilibrium: PriceEquilibrium, weight:
     stepped = response.calibration(negotiation, negotiation, weight.estimate - _WEIGHT_STEP, margin)
     tau_error = abs(stepped.tau - tau) / _WEIGHT_STEP * weight.std_error
     terms = ["bargaining_weight", "tau"]
-    return cm.estimate_table("bargaining", terms, [weight.estimate, tau], [weight.std_error, tau_error])
+    return with_t_intervals(
+        cm.estimate_table("bargaining", terms, [weight.estimate, tau], [weight.std_error, tau_error]),
+        weight.degrees_of_freedom,
+    )
 
 
 def _facilities(equilibrium: PriceEquilibrium, in_money: bool) -> pd.DataFrame:

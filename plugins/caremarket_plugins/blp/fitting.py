@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import linalg, special
 
 import caremarket as cm
-from caremarket.numerics import Absorber, normal_draws
+from caremarket.numerics import Absorber, as_students_t, normal_draws, with_t_intervals
 from caremarket_adapters.pyblp import Evaluation, LinearModel, Objective, ShareModel, ShareProblem
 from caremarket_plugins.blp import results
 from caremarket_plugins.blp.gmm import Minimum, Search, evaluate, on_one_blas_thread
@@ -207,7 +207,9 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
     if covariance is None:
         covariance = sandwich.covariance() + np.outer(simulation, simulation)
     coefficients = linear.loading @ linear.within(point)[:, 0]
-    draws = normal_draws(np.concatenate([point.theta, coefficients]), covariance, options.seed)
+    freedom = linear.clusters.degrees_of_freedom
+    noise = normal_draws(np.zeros(len(covariance)), covariance, options.seed)
+    draws = np.concatenate([point.theta, coefficients]) + as_students_t(noise, freedom, options.seed)
     notes = []
     if not estimation.direct and options.solver != "pyblp":
         notes.append(results.reduction_note(model, estimation.sample))
@@ -216,7 +218,9 @@ def fit_blp(options: BLP, market: cm.Market) -> cm.Fit:
         notes.append(_SHARES_KNOWN)
     else:
         of_delta = KernelProblem(model, estimation.moments, unit).delta_covariance(point, options.totals is not None)
-    uncertainty = results.Uncertainty(covariance[:count, :count], draws[:, :count], simulation[:count], of_delta)
+    uncertainty = results.Uncertainty(
+        covariance[:count, :count], draws[:, :count], simulation[:count], of_delta, freedom
+    )
     first = results.share_fit(options, model, unit, best, uncertainty)
     gamma = _Coefficients(coefficients, covariance[count:, count:], draws[:, count:])
     fit = _with_mean_utility(options, first, market, linear, gamma)
@@ -284,10 +288,11 @@ def _with_mean_utility(
     )
 
     error = np.sqrt(np.diag(gamma.covariance))
-    half = special.stdtrit(linear.clusters.count - 1, 0.975) * error
-    table = cm.estimate_table("mean_utility", linear.design.names, gamma.values, error)
-    table = table.assign(lower=gamma.values - half, upper=gamma.values + half)
-    quality = cm.facility_table("unobserved_quality", market, linear.known, unobserved, np.sqrt(variance))
+    freedom = linear.clusters.degrees_of_freedom
+    table = with_t_intervals(cm.estimate_table("mean_utility", linear.design.names, gamma.values, error), freedom)
+    quality = with_t_intervals(
+        cm.facility_table("unobserved_quality", market, linear.known, unobserved, np.sqrt(variance)), freedom
+    )
     return fit.replace(
         estimates=pd.concat([first.estimates, table]) if len(first.estimates) else table,
         facilities=pd.concat([first.facilities, quality]),

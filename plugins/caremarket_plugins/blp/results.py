@@ -13,8 +13,9 @@ import pandas as pd
 
 import caremarket as cm
 from caremarket.choice import dispersion_between_areas, distance_warnings
-from caremarket.numerics import memory_limit, normal_draws, require_memory
+from caremarket.numerics import memory_limit, normal_draws, require_memory, with_t_intervals
 from caremarket_adapters.pyblp import Evaluation, MicroMoments, ShareModel, ShareProblem
+from caremarket_plugins.blp.demand import NestedShareDemand
 from caremarket_plugins.blp.gmm import Errors, Minimum, require_inverted
 from caremarket_plugins.blp.share_inversion import KernelProblem
 from caremarket_plugins.blp.specification import bounds, demand_at, name_parameters, with_draws
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _PYBLP_BYTES = 1.5 * 2**30  # on a larger problem, pyblp's check of the minimum takes too long
 _WEAK = 3  # a standard error of so many times a parameter's size says next to nothing about it
 _SHARE_TOLERANCE = 1e-6  # the relative error in a volume at which the inversion counts as converged
+_HEAVY_TAILS = 40  # degrees of freedom; with fewer, some draws of θ lie too far out for δ to be linear in them
 BY_PYBLP = (
     "pyblp made the search and the standard errors. They have no small-sample correction, and leave out the "
     "simulation error."
@@ -43,12 +45,15 @@ class Uncertainty(NamedTuple):
         How far finer integration would move θ.
     of_delta
         The sampling covariance of δ at a given θ, or None if the shares are taken as known.
+    degrees_of_freedom
+        Those of θ's t distribution, where its covariance is clustered.
     """
 
     covariance: np.ndarray
     draws: np.ndarray
     simulation: np.ndarray
     of_delta: np.ndarray | None
+    degrees_of_freedom: float = np.inf
 
 
 def suits_pyblp(model: ShareModel) -> bool:
@@ -99,18 +104,27 @@ def integration_error(options: ShareOptions, problem: KernelProblem, point: Eval
     return errors(require_inverted(finer.solve(point.theta, coarse)))[0] - errors(coarse)[0]
 
 
-def _effects(model: ShareModel, point: Evaluation, uncertainty: Uncertainty, seed: int) -> cm.FacilityEffects:
+def _inversion_steps(model: ShareModel, demand: cm.Demand) -> np.ndarray:
+    """For each parameter draw, a step of Berry's contraction that takes its δ toward the observed volumes."""
+    known = model.volumes > 0
+    steps = []
+    while (drawn := demand.draw(len(steps))) is not None:
+        volumes = drawn.volumes(model.choices, np.zeros(len(known)))
+        damping = 1 - drawn.nesting if isinstance(drawn, NestedShareDemand) else 1.0
+        steps.append(damping * np.log(model.volumes[known] / np.maximum(volumes[known], 1e-300)))
+    return np.reshape(steps, (len(steps), known.sum()))
+
+
+def _effects(
+    model: ShareModel, point: Evaluation, uncertainty: Uncertainty, demand: cm.Demand, seed: int
+) -> cm.FacilityEffects:
     """The mean utilities as facility fixed effects, with their variances and draws."""
     market = model.choices.market
     known = model.volumes > 0
     slopes = point.delta_slopes[known]
     variance = np.einsum("jk,kl,jl->j", slopes, uncertainty.covariance, slopes)
     moves = (uncertainty.draws - point.theta) @ slopes.T
-    if uncertainty.of_delta is not None:
-        variance += np.diag(uncertainty.of_delta)[known]
-        own = uncertainty.of_delta[np.ix_(known, known)]
-        moves += normal_draws(np.zeros(len(slopes)), own, [seed, 1], len(moves))
-    return cm.FacilityEffects(
+    effects = cm.FacilityEffects(
         facility=market.facility_ids[known],
         period=market.facility_periods[known],
         values=point.delta[known],
@@ -119,11 +133,20 @@ def _effects(model: ShareModel, point: Evaluation, uncertainty: Uncertainty, see
         draws=point.delta[known] + moves,
         anchored=True,
     )
+    if uncertainty.degrees_of_freedom < _HEAVY_TAILS:
+        moves += _inversion_steps(model, demand.replace(effects=effects))
+    if uncertainty.of_delta is not None:
+        variance = variance + np.diag(uncertainty.of_delta)[known]
+        own = uncertainty.of_delta[np.ix_(known, known)]
+        moves += normal_draws(np.zeros(len(slopes)), own, [seed, 1], len(moves))
+    return effects.replace(variance=variance, draws=point.delta[known] + moves)
 
 
-def _estimates(model: ShareModel, theta: np.ndarray, error: np.ndarray) -> pd.DataFrame:
+def _estimates(model: ShareModel, theta: np.ndarray, error: np.ndarray, degrees_of_freedom: float) -> pd.DataFrame:
     """The table of estimates. Variances are reported as standard deviations, with the roots of their intervals."""
-    table = cm.estimate_table([block for block, _ in model.labels], [term for _, term in model.labels], theta, error)
+    blocks = [block for block, _ in model.labels]
+    terms = [term for _, term in model.labels]
+    table = with_t_intervals(cm.estimate_table(blocks, terms, theta, error), degrees_of_freedom)
     as_sds = {column: model.with_sds(table[column].to_numpy()) for column in ("estimate", "lower", "upper")}
     return table.assign(std_error=error * model.sd_slopes(theta), **as_sds)
 
@@ -186,8 +209,8 @@ def share_fit(
 
     def demand_with(spread: Uncertainty) -> cm.Demand:
         spread = spread._replace(draws=np.clip(spread.draws, *bounds(model, unit)))
-        effects = _effects(model, point, spread, options.seed)
-        return demand_at(model, point.theta, spread.draws, options.totals).replace(effects=effects)
+        demand = demand_at(model, point.theta, spread.draws, options.totals)
+        return demand.replace(effects=_effects(model, point, spread, demand, options.seed))
 
     # Overdispersion between areas widens the parameter draws, but not the reported standard errors.
     demand = demand_with(uncertainty)
@@ -225,11 +248,14 @@ def share_fit(
             f"{'include' if included else 'leave out'} that; raise draws to remove it."
         )
     chain = model.sd_slopes(point.theta)
+    freedom = uncertainty.degrees_of_freedom
     return cm.Fit(
         converged=best.converged and inverted,
-        estimates=_estimates(model, point.theta, error),
+        estimates=_estimates(model, point.theta, error, freedom),
         covariance=uncertainty.covariance * np.outer(chain, chain),
-        facilities=cm.facility_table("effect", model.choices.market, known, effects.values, np.sqrt(effects.variance)),
+        facilities=with_t_intervals(
+            cm.facility_table("effect", model.choices.market, known, effects.values, np.sqrt(effects.variance)), freedom
+        ),
         diagnostics={
             "patients": model.volumes.sum(),
             "outside_share": 1 - model.volumes.sum() / model.choices.weight.sum(),

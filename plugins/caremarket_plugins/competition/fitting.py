@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.numerics import DRAWS, Absorber, parallel_map
+from caremarket.numerics import DRAWS, Absorber, as_students_t, parallel_map, with_t_intervals
 from caremarket_adapters.linearmodels import Regression, regress
 from caremarket_plugins.competition.comparative_statics import comparative_statics
 from caremarket_plugins.competition.decomposition import Period, decompose
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from caremarket_plugins.competition.estimator import UtilityCompetition
 
 _DRAWS_BY_DIFFERENCES = 24  # for a Demand whose every Jacobian takes two predictions for each facility
-_LEAST_CLUSTERS = 20  # with fewer, clustered standard errors are biased downward
 
 
 class _Panel(NamedTuple):
@@ -82,7 +81,10 @@ def fit_competition(options: UtilityCompetition, market: cm.Market) -> cm.Fit:
     if slope > 0:
         rate = statics.transmission
         facilities.append(table("patient_value", estimate=_patient_value(options, panel, slope)))
-        facilities.append(table("transmission_rate", estimate=slope * rate, std_error=error * np.abs(rate)))
+        freedom = regression.degrees_of_freedom
+        facilities.append(
+            with_t_intervals(table("transmission_rate", estimate=slope * rate, std_error=error * np.abs(rate)), freedom)
+        )
         if estimates["lower"].iloc[0] <= 0:
             warnings.append(
                 f"The coefficient of '{options.payment}' is not significantly positive, so scenarios are unreliable."
@@ -100,8 +102,6 @@ def fit_competition(options: UtilityCompetition, market: cm.Market) -> cm.Fit:
         warnings.append("There is no decomposition, since the model has no equilibrium.")
 
     clusters = len(set(panel.ids))
-    if clusters < _LEAST_CLUSTERS:
-        warnings.append(f"There are only {clusters} clusters, so the standard errors are likely too small.")
     return cm.Fit(
         converged=True,
         estimates=estimates,
@@ -220,6 +220,7 @@ def _with_demand_error(regression: Regression, demand: cm.Demand, games: Sequenc
     independent_part = loading**2 @ values.var(axis=0, ddof=1)
     variance = max(clustered + max(from_demand - independent_part, 0), from_demand)
     noise = np.sqrt(variance - from_demand) * np.random.default_rng([seed, 3]).standard_normal(count)
+    noise = as_students_t(noise, regression.degrees_of_freedom, [seed, 3])
     note = f"Standard errors include the demand model's sampling error, from {len(usable)} of its {count} draws."
     return _Uncertainty(variance, regression.coefficients[0] + shifts + noise, note)
 

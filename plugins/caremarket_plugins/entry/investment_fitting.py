@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 import caremarket as cm
-from caremarket.numerics import parallel_map
+from caremarket.numerics import as_students_t, parallel_map
 from caremarket_adapters.linearmodels import Regression
 from caremarket_plugins.entry.entry_results import by_segment
 from caremarket_plugins.entry.game_data import GameData, Terms, periods_of
@@ -63,7 +63,9 @@ def fit_investment(options: QualityInvestment, market: cm.Market) -> cm.Fit:
         )
     shifts = _upstream_shifts(regression, len(shared.markup.names), drawn_slopes, count)
     covariance = regression.covariance + shifts.T @ shifts / (len(drawn_slopes) - 1)
-    draws = parameters + shifts + noise(regression.covariance, count, [options.seed, 4])
+    seed = [options.seed, 4]
+    own_errors = as_students_t(noise(regression.covariance, count, seed), regression.degrees_of_freedom, seed)
+    draws = parameters + shifts + own_errors
     responses = {name: one.replace(parameters=parameters, draws=draws) for name, one in responses.items()}
 
     concavities = _concavities(responses, returns)

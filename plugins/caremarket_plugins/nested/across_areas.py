@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 import caremarket as cm
-from caremarket.numerics import Absorber, normal_draws
+from caremarket.numerics import Absorber, as_students_t, normal_draws
 from caremarket_adapters.linearmodels import Regression, regress
 from caremarket_plugins.nested.graph import Graph, Within, adder
 from caremarket_plugins.nested.within_regression import cluster_influence
@@ -162,7 +162,8 @@ def structure(
     variance = (
         np.einsum("jk,jk->j", jacobian[first:] @ covariance, jacobian[first:]) + scale**2 * within.noise.variance()
     )
-    draws = np.array([structural(p) for p in normal_draws(point, covariance, seed)]).reshape(-1, len(values))
+    noise = as_students_t(normal_draws(np.zeros(len(point)), covariance, seed), within.degrees_of_freedom, seed)
+    draws = np.array([structural(p) for p in point + noise]).reshape(-1, len(values))
     draws[:, first:] += scale * within.noise.draws(np.random.default_rng([seed, 1]), len(draws))
     return Structure(values, draws, jacobian[:first] @ covariance @ jacobian[:first].T, variance, areas.log_odds)
 

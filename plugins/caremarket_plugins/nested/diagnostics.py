@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
+from caremarket.numerics import Clusters
 from caremarket_plugins.nested.graph import Graph
 
 if TYPE_CHECKING:
@@ -79,8 +80,7 @@ def graph_warnings(graph: Graph, market: cm.Market) -> list[str]:
         warnings.append(
             f"Fixed effects that rest on fewer than {FEW} shared areas are imprecise: {named(graph.rows[thin])}."
         )
-    if graph.n_clusters < FEW_CLUSTERS:
-        warnings.append(f"There are only {graph.n_clusters} clusters, so the standard errors are likely too small.")
+    warnings += Clusters(graph.cluster).warnings
     return warnings
 
 

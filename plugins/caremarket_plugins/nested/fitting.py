@@ -12,6 +12,7 @@ from scipy import special
 
 import caremarket as cm
 from caremarket.choice import ChoiceProblem, Utility, distance_warnings
+from caremarket.numerics import with_t_intervals
 from caremarket_plugins.nested import diagnostics
 from caremarket_plugins.nested.across_areas import Structure, structure
 from caremarket_plugins.nested.demand import NestedDemand
@@ -179,7 +180,7 @@ def _first_stage(options: NestedAkm, market: cm.Market) -> cm.Fit:
         if potential.curve is not None:
             tables["potential_demand"] = potential.curve
     notes = (*diagnostics.assumptions(options, problem.source, sparsity.zero), *within.notes)
-    return fit.replace(diagnostics=statistics, tables=tables, warnings=tuple(warnings), notes=notes)
+    return fit.replace(diagnostics=statistics, tables=tables, warnings=tuple(dict.fromkeys(warnings)), notes=notes)
 
 
 def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2: bool) -> cm.Fit:
@@ -190,10 +191,10 @@ def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2:
     count = len(utility.names) + 2
     values = found.values[:count]
     errors = np.sqrt(np.maximum(np.diag(found.covariance), 0))
-    critical = special.stdtrit(graph.n_clusters - 1, 0.975)
+    freedom = within.degrees_of_freedom
+    critical = special.stdtrit(freedom, 0.975)
     blocks = [*utility.blocks, "nesting", "nesting"]
-    table = cm.estimate_table(blocks, [*utility.names, "sigma1", "sigma2"], values, errors)
-    table = table.assign(lower=values - critical * errors, upper=values + critical * errors)
+    table = with_t_intervals(cm.estimate_table(blocks, [*utility.names, "sigma1", "sigma2"], values, errors), freedom)
     estimated = np.ones(count, dtype=bool)
     estimated[-2:] = graph.nested or not fixed_sigma2, not fixed_sigma2
     nest_range = diagnostics.nest_range(values[-2:], found.covariance[-2:, -2:], critical)
@@ -217,7 +218,9 @@ def _labelled(problem: _Problem, within: Within, found: Structure, fixed_sigma2:
         fault=nest_range.fault,
     )
     quantities = [
-        cm.facility_table("effect", market, graph.rows, effects.values, np.sqrt(effects.variance)),
+        with_t_intervals(
+            cm.facility_table("effect", market, graph.rows, effects.values, np.sqrt(effects.variance)), freedom
+        ),
         cm.facility_table("weighted_degree", market, graph.rows, graph.weighted_degree),
     ]
     sets = []

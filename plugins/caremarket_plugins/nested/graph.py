@@ -159,3 +159,8 @@ class Within:
     notes: tuple[str, ...] = ()
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     clustered_by_area: bool = False
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Those of the t distribution. The step across areas clusters by facility, and the fewer clusters decide."""
+        return min(len(self.influence), self.graph.n_clusters) - 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,11 +16,10 @@ from caremarket.choice.problem import ChoiceProblem
 from caremarket.errors import InputError
 from caremarket.formula.scope import FACILITY, ROW, textual
 from caremarket.market.choices import Choices
-from caremarket.numerics.clustered_covariance import Clusters
+from caremarket.numerics.clustered_covariance import FEW_CLUSTERS, Clusters
 from caremarket.numerics.information import Information
 from caremarket.numerics.solvers import Maximum
-
-_FEW_CLUSTERS = 20  # with fewer, clustered standard errors are biased toward zero
+from caremarket.numerics.students_t import as_students_t
 
 
 class Residuals(NamedTuple):
@@ -57,6 +56,8 @@ class Uncertainty:
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    degrees_of_freedom: float = np.inf
+    """Those of the t distribution that the draws follow, and that intervals must use."""
 
 
 def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) -> Uncertainty:
@@ -72,10 +73,7 @@ def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) ->
         scores = likelihood.scores(best.x)
         clusters = _named_clusters(problem, scores, str(options.cluster))
         errors = variances.of_sandwich(scores.clustered(clusters))
-        warnings = []
-        if clusters.count < _FEW_CLUSTERS:
-            warnings.append(f"There are only {clusters.count} clusters, so the standard errors are likely too small.")
-        return Uncertainty(errors, {"clusters": clusters.count}, tuple(warnings))
+        return _from_clusters(errors, clusters, options.seed)
     if options.robust:
         likelihood.value(best.x)
         return Uncertainty(variances.of_sandwich(likelihood.scores(best.x).independent()))
@@ -87,6 +85,13 @@ def uncertainty(likelihood: Likelihood, best: Maximum, options: ErrorOptions) ->
     return _allowing_for_overdispersion(likelihood, best, variances, found)
 
 
+def _from_clusters(errors: Errors, clusters: Clusters, seed: int) -> Uncertainty:
+    """Clustered errors, with their normal draws turned into those of the t distribution."""
+    freedom = clusters.degrees_of_freedom
+    errors = errors._replace(noise=as_students_t(errors.noise, freedom, seed))
+    return Uncertainty(errors, {"clusters": clusters.count}, clusters.warnings, degrees_of_freedom=freedom)
+
+
 def _allowing_for_overdispersion(
     likelihood: Likelihood, best: Maximum, variances: Variances, found: Dispersion
 ) -> Uncertainty:
@@ -94,14 +99,16 @@ def _allowing_for_overdispersion(
     problem = likelihood.problem
     finding = f"Flows vary {found.ratio:.3g} times as much between areas as independent choices would"
     alternative = 'Set cluster = "none" for conventional standard errors.'
-    if found.areas < _FEW_CLUSTERS:
+    if found.areas < FEW_CLUSTERS:
         model = variances.of_model()
-        scaled = Errors(found.ratio * model.covariance, found.ratio * model.variance, found.ratio**0.5 * model.noise)
+        freedom = found.areas - 1  # the ratio, too, is estimated from these few areas
+        noise = as_students_t(found.ratio**0.5 * model.noise, freedom, variances.seed)
+        scaled = Errors(found.ratio * model.covariance, found.ratio * model.variance, noise)
         warning = (
             f"{finding}. {found.areas} areas are too few to cluster by, so variances are multiplied by that ratio, "
             f"which is only a rough guide. {alternative}"
         )
-        return Uncertainty(scaled, {"dispersion": found.ratio}, (warning,))
+        return Uncertainty(scaled, {"dispersion": found.ratio}, (warning,), degrees_of_freedom=freedom)
     scores = likelihood.scores(best.x)
     clusters = Clusters(area_codes(problem.choices)[scores.row])
     errors = variances.of_sandwich(scores.clustered(clusters))
@@ -113,7 +120,8 @@ def _allowing_for_overdispersion(
         errors.noise[:, len(errors.covariance) :] += extra * np.sqrt(lacking[problem.free])
         errors = errors._replace(variance=errors.variance + lacking)
     note = f"{finding}, so standard errors are clustered by area. {alternative}"
-    return Uncertainty(errors, {"dispersion": found.ratio, "clusters": clusters.count}, notes=(note,))
+    clustered = _from_clusters(errors, clusters, variances.seed)
+    return replace(clustered, diagnostics={"dispersion": found.ratio, **clustered.diagnostics}, notes=(note,))
 
 
 def _named_clusters(problem: ChoiceProblem, scores: Scores, cluster: str) -> Clusters:

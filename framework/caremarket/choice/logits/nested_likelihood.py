@@ -28,9 +28,10 @@ from caremarket.choice.problem import ChoiceProblem, Derivatives
 from caremarket.choice.results import choice_fit, facility_effects, maximise
 from caremarket.errors import InputError
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.tables import Z95, estimate_table
+from caremarket.estimation.tables import estimate_table
 from caremarket.market.market import Market
 from caremarket.numerics.information import Information
+from caremarket.numerics.students_t import critical_value, with_t_intervals
 
 _SMALLEST_SCALE = 1e-3  # at λ = 0 the best option of each nest takes all its patients
 
@@ -201,7 +202,7 @@ def _fit(problem: ChoiceProblem, options: LogitOptions, nest: str) -> Fit:
     errors = np.sqrt(np.diag(covariance))
     warnings = list(distance_warnings(problem.choices, utility, x[:K])) if best.converged else [not_converged(best)]
     if values[K] < 0:
-        clearly = "clearly " if values[K] < -Z95 * errors[K] else ""
+        clearly = "clearly " if values[K] < -critical_value(found.degrees_of_freedom) * errors[K] else ""
         warnings.append(
             f"sigma is {clearly}below 0 ({values[K]:.3g}), which is inconsistent with utility maximisation: facilities "
             "of one nest are worse substitutes than others. Choose another nest, or remove it."
@@ -215,5 +216,8 @@ def _fit(problem: ChoiceProblem, options: LogitOptions, nest: str) -> Fit:
         effects=facility_effects(problem, best.x, found),
         outside=problem.choices.has_outside,
     )
-    estimates = estimate_table([*utility.blocks, "nesting"], [*utility.names, "sigma"], values, errors)
+    estimates = with_t_intervals(
+        estimate_table([*utility.blocks, "nesting"], [*utility.names, "sigma"], values, errors),
+        found.degrees_of_freedom,
+    )
     return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)

@@ -28,6 +28,7 @@ from caremarket.numerics.kernels import over_rows
 from caremarket.numerics.matrices import DRAWS
 from caremarket.numerics.memory import require_memory
 from caremarket.numerics.solvers import Maximum
+from caremarket.numerics.students_t import with_t_intervals
 
 _FACTORS = 4  # factors in the shocks' covariance; standard errors are then right to about four digits
 _TOLERANCE = 1e-6  # on the Newton decrement: within a thousandth of a standard error
@@ -147,7 +148,10 @@ class ProbitLikelihood:
             warnings = distance_warnings(problem.choices, problem.utility, x[:K])
         else:
             warnings = (not_converged(best, can_raise_limit=False),)
-        estimates = estimate_table(problem.utility.blocks, problem.utility.names, x[:K], np.sqrt(np.diag(covariance)))
+        estimates = with_t_intervals(
+            estimate_table(problem.utility.blocks, problem.utility.names, x[:K], np.sqrt(np.diag(covariance))),
+            found.degrees_of_freedom,
+        )
         return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)
 
 
