@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
 # The misfit merits a warning if it is both significant and large; in a big sample any model's is significant.
 _REJECTION_LEVEL = 0.001
+_NEAR_ZERO = 2.0  # standard errors; further from its bound, under 3% of a variance's replications reach it
 _LARGE_MISFIT = 2  # the J statistic over its degrees of freedom
 _REMEDY = "Remove the term or its random coefficient, or use areas that differ more in characteristics and access."
 
@@ -189,6 +190,12 @@ class _Estimation:
         return point, guess
 
 
+def _has_variance_near_zero(model: ShareModel, theta: np.ndarray, covariance: np.ndarray) -> bool:
+    """Whether bootstrap replications would pile up at a variance's lower bound, and so vary too little."""
+    errors = np.sqrt(np.diag(covariance))
+    return bool((theta < _NEAR_ZERO * errors)[model.variances].any())
+
+
 @on_one_blas_thread
 def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
     """Estimate θ and the mean utilities.
@@ -221,7 +228,12 @@ def _first_stage(options: TwoSample, market: cm.Market) -> cm.Fit:
     search.require_identified(model, slopes, _REMEDY)
     response = np.linalg.pinv(slopes * search.unit) * search.unit[:, None]
     covariance = response @ response.T
-    if options.bootstrap and best.converged:
+    if options.bootstrap and _has_variance_near_zero(model, point.theta, covariance):
+        notes.append(
+            "A random coefficient's variance is near zero, where the bootstrap understates its error. The first "
+            "stage's standard errors therefore come from the GMM formula."
+        )
+    elif options.bootstrap and best.converged:
         covariance, failed = bootstrap(options, estimation.whole, search, match, point)
         notes.append(f"The first stage's standard errors come from {options.bootstrap} bootstrap replications.")
         if failed:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from caremarket.choice.checks import distance_warnings, not_converged, refuse_separation
-from caremarket.choice.inference.standard_errors import Likelihood, uncertainty
+from caremarket.choice.inference.standard_errors import Likelihood, Uncertainty, uncertainty
+from caremarket.choice.logits import boundary
 from caremarket.choice.logits.demand import LogitDemand
 from caremarket.choice.logits.likelihood import CensoredLikelihood, LogitLikelihood
 from caremarket.choice.logits.mixed_likelihood import MixedLikelihood
@@ -21,6 +23,7 @@ from caremarket.estimation.tables import estimate_table
 from caremarket.market.market import Market
 from caremarket.numerics.matrices import normal_nodes
 from caremarket.numerics.solvers import Maximum, maximise_newton
+from caremarket.numerics.students_t import with_t_intervals
 
 _WORTH_A_PILOT = 2_000_000  # pairs; on fewer, a pilot estimate saves less time than it takes
 _PILOT_STRIDE = 23  # a prime, so that the pilot's rows do not fall in step with a pattern in the data
@@ -101,7 +104,11 @@ def maximise_logit(likelihood: LogitLikelihood, options: LogitOptions) -> Maximu
 def _pilot(problem: ChoiceProblem, zero: np.ndarray) -> np.ndarray:
     """Starting values from a subsample of rows, which halve the passes over the data; `zero` if it has no maximum."""
     rows = np.arange(problem.choices.n_rows) % _PILOT_STRIDE == 0
-    few = LogitLikelihood(replace(problem, choices=problem.choices._of_rows(rows)))
+    sample = problem.choices._of_rows(rows)
+    for name in ("weight", "members", "offsets", "facility"):
+        # numba compiles a kernel anew for an array that is read-only, or is not, which takes longer than the fit.
+        getattr(sample, name).setflags(write=getattr(problem.choices, name).flags.writeable)
+    few = LogitLikelihood(replace(problem, choices=sample))
     best = maximise_newton(few.value, few.derivatives, zero, tolerance=1e-5, max_iterations=15)
     try:
         refuse_separation(few.problem, best)
@@ -118,12 +125,16 @@ def _result(likelihood: Likelihood, best: Maximum, options: LogitOptions, tastes
     K = len(utility.names)
     size = len(found.errors.covariance)
     x = best.x[:size]
-    draws = x + found.errors.noise[:, :size]
     table = Reported(list(utility.blocks), list(utility.names), x, np.eye(size))
     if tastes:
-        tastes = tastes.with_elements(x[K:]).replace(draws=draws[:, K:])
         table = reported(tastes, table.blocks, table.terms, x)
-    covariance = table.jacobian @ found.errors.covariance @ table.jacobian.T
+    if isinstance(likelihood, MixedLikelihood) and boundary.is_near(likelihood, best, found):
+        found, estimates, covariance = boundary.inference(likelihood, best, options)
+    else:
+        estimates, covariance = _by_delta_method(table, found)
+    draws = x + found.errors.noise[:, :size]
+    if tastes:
+        tastes = tastes.with_elements(x[K:]).replace(draws=draws[:, K:])
     demand = LogitDemand(
         utility=utility,
         coefficients=x[:K],
@@ -136,8 +147,15 @@ def _result(likelihood: Likelihood, best: Maximum, options: LogitOptions, tastes
         warnings = distance_warnings(problem.choices, utility, table.values[:K])
     else:
         warnings = (not_converged(best),)
-    estimates = estimate_table(table.blocks, table.terms, table.values, np.sqrt(np.maximum(np.diag(covariance), 0)))
     return choice_fit(problem, best, found, demand, estimates=estimates, covariance=covariance, warnings=warnings)
+
+
+def _by_delta_method(table: Reported, found: Uncertainty) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of estimates, and their covariance."""
+    covariance = table.jacobian @ found.errors.covariance @ table.jacobian.T
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    freedom = found.degrees_of_freedom
+    return with_t_intervals(estimate_table(table.blocks, table.terms, table.values, errors), freedom), covariance
 
 
 def _has_repeats(market: Market) -> bool:
