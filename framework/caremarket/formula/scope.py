@@ -35,7 +35,9 @@ class Column(NamedTuple):
 
 def column_values(series: pd.Series) -> np.ndarray:
     if isinstance(series.dtype, pd.CategoricalDtype):
-        labels = [str(as_id(label)) for label in series.cat.categories.tolist()]
+        labels = series.cat.categories.tolist()
+        if series.cat.categories.inferred_type != "string":
+            labels = [str(as_id(label)) for label in labels]
         return np.array([*labels, None], dtype=object)[series.cat.codes.to_numpy()]
     if pd.api.types.is_numeric_dtype(series):
         return series.to_numpy(dtype=float, na_value=np.nan)
