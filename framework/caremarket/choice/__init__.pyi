@@ -1,3 +1,4 @@
+from .baseline import Baseline as Baseline
 from .baseline import unedited as unedited
 from .checks import distance_warnings as distance_warnings
 from .constants import facility_constants as facility_constants

@@ -1,6 +1,7 @@
 """The Demand of `utilisation`: admissions in proportion to exp(γ × consumer surplus).
 
-With S a row's surplus under the inner Demand, S₀ that in the market of the data, and p the inner probabilities,
+With S a row's surplus under the inner Demand, S₀ that of the same patients in the market on which the model was fitted,
+and p the inner probabilities,
 
     m = exp(γ (S - S₀)),        probability = m p,        surplus = (m - 1) / γ
 
@@ -20,19 +21,19 @@ import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.choice import LogitDemand, unedited
+from caremarket.choice import Baseline, LogitDemand
 from caremarket.numerics import Memo
 
 
-class _Baseline(NamedTuple):
+class _AtBaseline(NamedTuple):
     """The inner `prediction` in the baseline market, and the `demand` (an estimate or a draw) that made it."""
 
     demand: cm.Demand
     prediction: cm.Prediction
 
 
-_UNEDITED: Memo[cm.Choices] = Memo()
-_BASELINE: Memo[_Baseline] = Memo()
+_BASELINE_ROWS: Memo[cm.Choices] = Memo()
+_BASELINE: Memo[_AtBaseline] = Memo()
 
 
 class UtilisationDemand(cm.Demand):
@@ -46,15 +47,28 @@ class UtilisationDemand(cm.Demand):
         The model of where admitted patients go.
     elasticity, draws
         γ, and its parameter draws.
+    baseline
+        The market on which it was fitted, with any estimated inputs.
     fitted
-        Each facility and period with the facility variables that `inner` read at fitting. Estimated inputs are among
-        them, which the data alone do not have.
+        In a saved fit that has no `baseline`, each facility and period with the facility variables that `inner` read.
     """
 
     inner: cm.Demand
     elasticity: float
     draws: np.ndarray
-    fitted: pd.DataFrame
+    baseline: Baseline | None = None
+    fitted: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.baseline is None:
+            has_variables = self.fitted is not None and len(self.fitted.columns) > 2  # beyond facility and period
+            object.__setattr__(self, "baseline", Baseline(facilities=self.fitted if has_variables else None))
+
+    @property
+    def _fitted_market(self) -> Baseline:
+        assert self.baseline is not None
+        return self.baseline
 
     @cached_property
     def _choice(self) -> cm.Demand:
@@ -82,26 +96,23 @@ class UtilisationDemand(cm.Demand):
         self._choice.check(before, after)
 
     def scenario_warnings(self, before: cm.Choices, after: cm.Choices) -> Iterable[str]:
-        return self._choice.scenario_warnings(before, after)
+        yield from self._choice.scenario_warnings(before, after)
+        changed = set(self._fitted_market.changed_covariates(after.market)) & after.market.expand(self.variables())
+        if changed and self.elasticity:
+            yield (
+                f"The change in {cm.listing(sorted(changed))} moves where patients go, but not how many are admitted: "
+                "choices do not identify how need varies with patients' own covariates. Scale count for that."
+            )
 
     def observed_sample_sizes(self, choices: cm.Choices) -> np.ndarray | None:
         return self._choice.observed_sample_sizes(choices)
 
-    def _as_in_the_data(self, choices: cm.Choices) -> cm.Choices:
-        """The same rows in the baseline market, with any estimated inputs as they were at fitting."""
-        if len(self.fitted.columns) == 2:  # only the facility and the period
-            return unedited(choices)
-        market = choices.market
-        keys = pd.DataFrame({"facility": market.facility_ids, "period": market.facility_periods})
-        values = keys.merge(self.fitted, how="left").drop(columns=["facility", "period"])
-        return unedited(choices, {name: column.to_numpy() for name, column in values.items()})
-
     def _baseline(self, choices: cm.Choices) -> cm.Prediction:
-        """The inner prediction in the market of the data. Only the latest draw's is cached."""
+        """The inner prediction for these patients in the fitted market. Only the latest draw's is cached."""
         kept = _BASELINE.peek(choices)
         if kept is None or kept.demand is not self:
-            before = _UNEDITED.get(choices, lambda: self._as_in_the_data(choices), id(self.fitted))
-            kept = _Baseline(self, self._choice.predict(before, np.zeros(before.n_facilities)))
+            before = _BASELINE_ROWS.get(choices, lambda: self._fitted_market.choices(choices), self.baseline)
+            kept = _AtBaseline(self, self._choice.predict(before, np.zeros(before.n_facilities)))
             _BASELINE.keep(choices, kept)
         return kept.prediction
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 import caremarket as cm
-from caremarket.numerics import DRAWS, Clusters, maximise_newton
+from caremarket.choice import Baseline
+from caremarket.numerics import DRAWS, Clusters, maximise_newton, with_t_intervals
 from caremarket_plugins.utilisation.access import Changes, changes_in_access
 from caremarket_plugins.utilisation.demand import UtilisationDemand
 
@@ -60,15 +60,12 @@ def fit_utilisation(options: Utilisation, market: cm.Market) -> cm.Fit:
 
     # The draws are evenly spaced quantiles of the t distribution, in random order.
     quantiles = np.random.default_rng([options.seed, 6]).permutation((np.arange(DRAWS) + 0.5) / DRAWS)
-    half = found.error * special.stdtrit(found.degrees_of_freedom, 0.975)
-    table = cm.estimate_table("utilisation", ["elasticity"], found.value, found.error)
-    read = sorted(name for name in market.expand(inner.variables()) if market.table_of(name) == "facilities")
-    facilities = market.facilities
-    numeric = [name for name in read if pd.api.types.is_float_dtype(facilities[name])]
-    keys = pd.DataFrame({"facility": market.facility_ids, "period": market.facility_periods})
+    table = with_t_intervals(
+        cm.estimate_table("utilisation", ["elasticity"], found.value, found.error), found.degrees_of_freedom
+    )
     return cm.Fit(
         converged=True,
-        estimates=table.assign(lower=found.value - half, upper=found.value + half),
+        estimates=table,
         covariance=np.array([[found.error**2]]),
         diagnostics=diagnostics,
         warnings=tuple(warnings),
@@ -78,7 +75,7 @@ def fit_utilisation(options: Utilisation, market: cm.Market) -> cm.Fit:
             effects=inner.effects,
             elasticity=float(np.clip(found.value, 0, highest)),
             draws=np.clip(found.value + found.error * special.stdtrit(found.degrees_of_freedom, quantiles), 0, highest),
-            fitted=keys.join(facilities[numeric]),
+            baseline=Baseline.of(market),
         ),
     )
 

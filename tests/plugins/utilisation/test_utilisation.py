@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import caremarket as cm
@@ -103,3 +104,102 @@ def test_what_it_cannot_do_is_refused(market, with_effects):
     sized = simulate_market(outside=True).market()
     with pytest.raises(cm.InputError, match="count that twice"):
         cm.fit("utilisation", sized, demand=cm.fit("logit", sized, utility="distance", outside="1"), elasticity=0.3)
+
+
+class Town:
+    """Three age groups in 30 areas choose among 5 sites, by distance, tolls, waits and a rating that age multiplies."""
+
+    def __init__(self, origin=0.0):
+        random = np.random.default_rng(3)
+        self.km = random.uniform(2, 30, (30, 5))
+        self.toll = random.uniform(0, 2, (30, 5))
+        self.wait = random.uniform(2, 12, 5)
+        self.rating = random.normal(size=5)
+        self.age = np.arange(3.0)[:, None, None]
+        appeal = np.exp(-0.08 * self.km - 0.3 * self.toll - 0.1 * self.wait + 0.4 * self.age * self.rating)
+        counts = random.multinomial(200, appeal / appeal.sum(axis=2, keepdims=True))
+        self.rating += origin
+        ids = np.array(list("ABCDE"))
+        age, area, facility = np.nonzero(counts)
+        flows = pd.DataFrame({"age": age, "area": area, "facility": ids[facility], "count": counts[counts > 0]})
+        area, facility = np.indices(self.km.shape).reshape(2, -1)
+        pairs = pd.DataFrame(
+            {"area": area, "facility": ids[facility], "distance": self.km.ravel(), "toll": self.toll.ravel()}
+        )
+        self.market = cm.Market(
+            flows, pd.DataFrame({"facility": ids, "wait": self.wait, "rating": self.rating}), pairs=pairs
+        )
+
+    def appeal(self, choice, **values):
+        """exp(utility) by age, area and facility, at the fitted coefficients and with some variables replaced."""
+        b, x = estimates(choice), vars(self) | values
+        travel = b["distance"] * x["km"] + b["toll"] * x["toll"]
+        return np.exp(travel + b["wait"] * x["wait"] + b["rating:age"] * x["rating"] * x["age"]) * x.get("copies", 1)
+
+
+UTILITY = "distance + toll + wait + rating:age"
+
+
+def admitted(before, after, elasticity=0.5):
+    """Each facility's admissions, when 200 people of each type were admitted at the appeal `before`."""
+    access = after.sum(axis=2, keepdims=True)
+    return (200 * (access / before.sum(axis=2, keepdims=True)) ** elasticity * after / access).sum(axis=(0, 1))
+
+
+@pytest.mark.parametrize("origin", [0.0, 3.0])
+def test_admissions_follow_access_and_not_patients_own_covariates(origin):
+    town = Town(origin)
+    choice = cm.fit("logit", town.market, utility=UTILITY)
+    fit = cm.fit("utilisation", town.market, demand=choice, elasticity=0.5)
+    ageing = cm.Shift({"age": 0.5})
+    alone = cm.simulate(town.market, [ageing], fit, draws=0)
+    assert metric(alone, "volume")[""] == pytest.approx(0, abs=1e-6)
+    assert any("not how many are admitted" in message.text for message in alone.messages)
+
+    # The second ageing reads the first, across an edit of distance that the baseline must not have.
+    changes = [cm.Scale({"distance": 1.2}), ageing, cm.Close("A"), cm.Shift({"age": {"expression": "0.1 * age"}})]
+    age = 1.1 * (town.age + 0.5)
+    after = town.appeal(choice, age=age, km=1.2 * town.km, copies=np.arange(5) > 0)
+    found = metric(cm.simulate(town.market, changes, fit, draws=0), "volume", "value")[list("BCDE")]
+    assert found.to_numpy() == pytest.approx(admitted(town.appeal(choice, age=age), after)[1:])
+
+
+EDITS = {
+    "facilities": lambda town: (town.market.with_facilities(wait=town.wait / 7), {"wait": town.wait / 7}),
+    "pairs": lambda town: (town.market.with_pairs(toll=town.market.pairs["toll"] ** 2), {"toll": town.toll**2}),
+    "distance": lambda town: (town.market.with_adjusted("distance", 0.6, 3.0), {"km": 0.6 * town.km + 3}),
+    "some distances": lambda town: (
+        town.market.with_adjusted("distance", add=np.arange(5.0)),
+        {"km": town.km + np.arange(5)},
+    ),
+    "patients": lambda town: (town.market.with_adjusted("age", add=2.0), {"age": town.age + 2}),
+    "closure": lambda town: (cm.Close("E").apply(town.market), {"copies": np.array([1, 1, 1, 1, 0])}),
+    "opening": lambda town: (
+        town.market.with_new_facilities([cm.Facility("F", like="E")]),
+        {"copies": np.array([1, 1, 1, 1, 2])},
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_the_baseline_is_the_market_on_which_it_was_fitted(edit, tmp_path):
+    town = Town()
+    market, values = EDITS[edit](town)
+    choice = cm.fit("logit", town.market if "copies" in values else market, utility=UTILITY)
+    fit = cm.fit("utilisation", market, demand=choice, elasticity=0.5)
+    fit.save(tmp_path / "fit")
+    before = town.appeal(choice, **values)
+    expected = admitted(before, before * (np.arange(5) > 0))
+    for model in (fit, cm.load(tmp_path / "fit")):
+        effect = cm.simulate(market, [cm.Close("A")], model, draws=0)
+        assert metric(effect, "volume", "baseline")[""] == pytest.approx(3 * 30 * 200)
+        assert metric(effect, "volume", "value")[["B", ""]].tolist() == pytest.approx([expected[1], expected.sum()])
+
+
+def test_each_period_keeps_its_own_edits():
+    market = simulate_market(periods=3).market()
+    market = market.with_facilities(wait=market.facilities["wait"] ** 2)
+    fit = cm.fit("utilisation", market, demand=cm.fit("logit", market, utility="distance + wait"), elasticity=0.5)
+    for period in map(market.period, market.periods):
+        volumes = fit.demand.volumes(fit.demand.choices(period), np.zeros(8))
+        assert volumes.sum() == pytest.approx(period.volumes.sum())
