@@ -299,13 +299,18 @@ def _revealed_preferences(choices: Choices) -> sparse.csr_array:
     Its nodes are the facilities, the outside option, and then the rows. A row points to its choice set, and the
     alternatives that it chose point to the row.
     """
-    shape = choices.n_rows, choices.n_facilities
-    options = sparse.csr_array((np.ones(choices.size), choices.facility, choices.offsets), shape=shape)
-    taken = sparse.csr_array((choices.chosen, choices.facility, choices.offsets), shape=shape, copy=True)
-    taken.eliminate_zeros()
-    may_stay = sparse.csr_array(np.full((choices.n_rows, 1), float(choices.has_outside)))
-    stayed = sparse.csr_array(choices.outside[:, None])
-    size = choices.n_facilities + 1
-    winners = sparse.hstack([sparse.csr_array((size, size)), sparse.hstack([taken, stayed], "csr").T.tocsr()], "csr")
-    rows = sparse.hstack([options, may_stay, sparse.csr_array((choices.n_rows, choices.n_rows))], "csr")
-    return sparse.vstack([winners, rows], "csr")
+    J = choices.n_facilities
+    taken = np.flatnonzero(choices.chosen > 0)
+    stayed = np.flatnonzero(choices.outside)
+    winner = np.concatenate([choices.facility[taken], np.full(len(stayed), J)])
+    row = np.concatenate([choices.row[taken], stayed])
+    chosen_by = sparse.csr_array((np.ones(len(row), dtype=bool), (winner, row)), shape=(J + 1, choices.n_rows))
+    options = choices.facility
+    offsets = choices.offsets
+    if choices.has_outside:
+        options = np.insert(options, offsets[1:], J)
+        offsets = offsets + np.arange(len(offsets))
+    # The two halves are joined as arrays, since stacking sparse matrices copies every pair several times.
+    targets = np.concatenate([chosen_by.indices + (J + 1), options], dtype=np.int32)
+    starts = np.concatenate([chosen_by.indptr[:-1], chosen_by.nnz + offsets], dtype=np.int32)
+    return sparse.csr_array((np.ones(len(targets)), targets, starts), shape=(len(starts) - 1,) * 2)

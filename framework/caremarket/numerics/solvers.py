@@ -14,6 +14,9 @@ from caremarket.numerics.information import Information
 OUT_OF_STEPS = "it reached the limit on steps"
 _NOT_FINITE = "a value or a derivative was not a finite number"
 _NO_PROGRESS = "no step in Newton's direction was an improvement"
+_ROUNDING = 1e-13  # the relative error of a log-likelihood that sums many terms
+_NEGLIGIBLE_GAIN = 1e-10  # a tenth of the default tolerance, so that the next Hessian confirms convergence
+_SLOW_CONVERGENCE = 0.5  # if a step's promised gain is over this share of the last one's, a new Hessian pays
 
 
 @dataclass(frozen=True)
@@ -174,13 +177,65 @@ def maximise_newton(
     return Maximum(point.x, not reason, gain, iteration, point.height, information, step, reason=reason)
 
 
+def quasi_newton_steps(
+    value: Callable[[np.ndarray], float],
+    gradient: Callable[[np.ndarray], np.ndarray],
+    solve: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+) -> np.ndarray:
+    """A point at least as high as `start`, by BFGS steps from an earlier Hessian, for as long as they converge fast.
+
+    It suits the option `improve` of `maximise_newton` where a Hessian costs many gradients.
+
+    Parameters
+    ----------
+    value, gradient
+        The function and its gradient, which is called only right after `value` at the same x.
+    solve
+        The inverse of minus that Hessian, times a vector.
+    start
+        The first x.
+    """
+    point = _Point(start, value(start))
+    slope = gradient(start)
+    history: list[tuple[np.ndarray, np.ndarray]] = []  # each step, and the fall in the gradient over it
+    last_gain = np.inf
+    while True:
+        step = _bfgs_step(slope, solve, history)
+        gain = float(slope @ step)
+        if not _NEGLIGIBLE_GAIN < gain < _SLOW_CONVERGENCE * last_gain:
+            return point.x
+        trial = _Point(point.x + step, value(point.x + step))
+        if not trial.height - point.height + _ROUNDING * abs(point.height) >= 0.25 * gain:
+            return point.x
+        new_slope = gradient(trial.x)
+        if not step @ (slope - new_slope) > 0:  # the update needs the function to be concave along the step
+            return trial.x
+        history.append((step, slope - new_slope))
+        point, slope, last_gain = trial, new_slope, gain
+
+
+def _bfgs_step(
+    slope: np.ndarray, solve: Callable[[np.ndarray], np.ndarray], history: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """The BFGS step, by the two-loop recursion (Nocedal and Wright, Numerical Optimization, algorithm 7.4)."""
+    weights = []
+    for move, fall in reversed(history):
+        weights.append(move @ slope / (move @ fall))
+        slope = slope - weights[-1] * fall
+    step = solve(slope)
+    for (move, fall), weight in zip(history, reversed(weights), strict=True):
+        step = step + (weight - fall @ step / (move @ fall)) * move
+    return step
+
+
 def _line_search(value: Callable[[np.ndarray], float], start: _Point, step: np.ndarray, gain: float) -> _Point | None:
     """A higher point along the step, at which `value` was last called; None if there is none.
 
     A step that gains far less than it promised has overshot, often into a flat tail where the Hessian says nothing.
     So it is halved for as long as that helps, even though it was an improvement.
     """
-    rounding = 1e-13 * abs(start.height)
+    rounding = _ROUNDING * abs(start.height)
     best = None
     for length in 0.5 ** np.arange(60):
         x = start.x + length * step

@@ -20,10 +20,23 @@ from caremarket.choice.inference.scores import Gradients
 from caremarket.choice.problem import ChoiceProblem
 from caremarket.numerics.banded import BandedCholesky
 from caremarket.numerics.information import Factor, Information, Part
-from caremarket.numerics.kernels import in_parallel
+from caremarket.numerics.kernels import compiled, in_parallel
 from caremarket.numerics.matrices import DRAWS, normal_draws
 
-_NORMALS_AT_ONCE = 8_000_000  # 64 MB of random numbers
+_ROWS_AT_ONCE = 512  # of scores; their multipliers then stay in the processor's cache
+
+
+@compiled
+def _add_outer_products(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, multipliers: np.ndarray, totals: np.ndarray
+) -> None:
+    """Add S'M to `totals`, where S is the first rows of a CSR matrix, and M is `multipliers`."""
+    for i in range(len(multipliers)):
+        for entry in range(indptr[i], indptr[i + 1]):
+            total = totals[indices[entry]]
+            score = data[entry]
+            for draw in range(np.uint64(len(total))):
+                total[draw] += score * multipliers[i, draw]
 
 
 class Errors(NamedTuple):
@@ -88,19 +101,19 @@ class Variances:
             diagonal, with_mean = self._sandwiched_effects(by_effect)
             return self._reported(diagonal, with_mean, covariance, factor.solve_effects(by_effect @ influence))
 
-        tasks = [variance, lambda: self._multiplier_draws(influence, by_effect)]
+        tasks = [variance, lambda: self._multiplier_draws(influence, rows.effects)]
         return Errors(covariance, *in_parallel(lambda task: task(), tasks))
 
-    def _multiplier_draws(self, influence: np.ndarray, by_effect: sparse.csr_array) -> np.ndarray:
+    def _multiplier_draws(self, influence: np.ndarray, effects: sparse.csr_array) -> np.ndarray:
         """Draws by the multiplier bootstrap: standard normal weights on the scores give the sandwich's covariance."""
         random = np.random.default_rng(self.seed)
-        batch = int(np.clip(_NORMALS_AT_ONCE // len(influence), 1, DRAWS))
-        coefficients = np.empty((influence.shape[1], DRAWS))
-        scores = np.empty((by_effect.shape[0], DRAWS))
-        for start in range(0, DRAWS, batch):
-            multipliers = random.standard_normal((len(influence), min(batch, DRAWS - start)))
-            coefficients[:, start : start + batch] = influence.T @ multipliers
-            scores[:, start : start + batch] = by_effect @ multipliers
+        coefficients = np.zeros((influence.shape[1], DRAWS))
+        scores = np.zeros((effects.shape[1], DRAWS))
+        for start in range(0, len(influence), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            multipliers = random.standard_normal((len(influence[rows]), DRAWS))
+            coefficients += influence[rows].T @ multipliers
+            _add_outer_products(effects.indptr[start:], effects.indices, effects.data, multipliers, scores)
         return np.vstack([coefficients, self.factor.solve_effects(scores) - self.factor.paths @ coefficients]).T
 
     def _sandwiched_effects(self, by_effect: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

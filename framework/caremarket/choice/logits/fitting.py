@@ -95,7 +95,7 @@ def maximise_logit(likelihood: LogitLikelihood, options: LogitOptions) -> Maximu
         start[-len(problem.free) :] = np.log(choices.market.volumes[problem.free] / np.maximum(stayed, 0.5))
     elif not len(problem.free) and choices.size > _WORTH_A_PILOT:
         start = _pilot(problem, start)
-    settings = {"max_iterations": options.max_iterations, "improve": likelihood.matching_volumes}
+    settings = {"max_iterations": options.max_iterations, "improve": likelihood.improved}
     best = maximise(likelihood, start, "Logit", **settings)
     refuse_separation(problem, best)
     return best

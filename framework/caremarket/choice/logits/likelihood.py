@@ -7,12 +7,15 @@ from scipy import special
 
 from caremarket.choice.inference.scores import Gradients, Scores, observations, picking, summing_rows
 from caremarket.choice.inference.standard_errors import Residuals
-from caremarket.choice.logits.kernels import log_likelihood, logit
+from caremarket.choice.logits.kernels import log_likelihood, logit, logit_sums
 from caremarket.choice.problem import ChoiceProblem, Derivatives, logit_derivatives, split_parameters
 from caremarket.disclosure import patient_count
 from caremarket.errors import EstimationError, InputError
+from caremarket.numerics.information import Information
+from caremarket.numerics.solvers import quasi_newton_steps
 
 _NEWTON_RANGE = 0.3  # within this gap in log volumes, Newton's step is better than the contraction's
+_COSTLY_HESSIAN = 400  # fixed effects; with more, building and factoring the Hessian takes as long as many gradients
 
 
 class LogitLikelihood:
@@ -22,17 +25,36 @@ class LogitLikelihood:
         self.problem = problem
         self.choices = problem.choices
         self.p = np.empty(self.choices.size)
+        self._information: Information | None = None  # the latest
 
     def value(self, parameters: np.ndarray) -> float:
         coefficients, effects = split_parameters(self.problem, parameters)
         return log_likelihood(self.choices, self.problem.matrix, coefficients, effects, self.p)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
-        if not parameters.any():
-            return self.problem.at_zero
-        if len(self.problem.free):
-            self.problem.at_zero.information.forget_factor()  # the search has moved on
-        return logit_derivatives(self.problem, self.p, self.choices.chosen, self.choices.weight)
+        found = self.problem.at_zero
+        if parameters.any():
+            if len(self.problem.free):
+                found.information.forget_factor()  # the search has moved on
+            found = logit_derivatives(self.problem, self.p, self.choices.chosen, self.choices.weight)
+        self._information = found.information
+        return found
+
+    def _gradient(self, parameters: np.ndarray) -> np.ndarray:
+        choices = self.choices
+        sums = logit_sums(choices, self.problem.matrix, self.p, choices.chosen, choices.weight, effects=True)
+        return np.concatenate([sums.gradient, (sums.observed - sums.expected)[self.problem.free]])
+
+    def improved(self, parameters: np.ndarray) -> np.ndarray | None:
+        """Higher parameters, by moves that need no new Hessian; None if there are none."""
+        matched = self.matching_volumes(parameters)
+        if len(self.problem.free) < _COSTLY_HESSIAN or self._information is None:
+            return matched
+        try:
+            solve = self._information.factor().solve
+        except np.linalg.LinAlgError:
+            return matched
+        return quasi_newton_steps(self.value, self._gradient, solve, parameters if matched is None else matched)
 
     def matching_volumes(self, parameters: np.ndarray) -> np.ndarray | None:
         """The parameters after δ += ln(observed / expected volume); None once Newton's method can do better.
