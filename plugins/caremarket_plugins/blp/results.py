@@ -107,7 +107,7 @@ def integration_error(options: ShareOptions, problem: KernelProblem, point: Eval
 def _inversion_steps(model: ShareModel, demand: cm.Demand) -> np.ndarray:
     """For each parameter draw, a step of Berry's contraction that takes its δ toward the observed volumes."""
     known = model.volumes > 0
-    steps = []
+    steps: list[np.ndarray] = []
     while (drawn := demand.draw(len(steps))) is not None:
         volumes = drawn.volumes(model.choices, np.zeros(len(known)))
         damping = 1 - drawn.nesting if isinstance(drawn, NestedShareDemand) else 1.0
