@@ -186,7 +186,10 @@ def test_conformance(check):
 @pytest.mark.parametrize("totals", [None, 20_000])
 def test_the_bootstrap_agrees_with_the_formula(tables, totals):
     market = market_of(tables).period()
-    formula, resampled = (cm.fit("two_sample", market, totals=totals, bootstrap=n, **MIXED) for n in (0, 100))
+    # With totals alone, the outside option's variance is too near zero to be bootstrapped.
+    options = MIXED if totals is None else MIXED | {"random": ["log_distance"]}
+    formula, resampled = (cm.fit("two_sample", market, totals=totals, bootstrap=n, **options) for n in (0, 100))
+    assert "100 bootstrap replications" in " ".join(resampled.notes)
     np.testing.assert_allclose(resampled.estimates["std_error"], formula.estimates["std_error"], rtol=0.25)
 
 
