@@ -104,15 +104,38 @@ def _estimate_weight(negotiation: Negotiation) -> _Weight:
         raise cm.InputError(
             "Costs do not differ between systems, so the bargaining weight is not identified. Set `bargaining_weight`."
         )
+    markup = per_admission(stakes.by_system((price - cost) * stakes.volume))
+    wtp = per_admission(stakes.wtp)
+    price_gap = per_admission(nash.paid_elsewhere(stakes, price) - own_cost)
+    constant = np.ones(len(markup))
+    weights = volume[has_patients]
+    system = np.nonzero(has_patients)[1]  # a system's costs are mismeasured alike in all its contracts
     regression = regress(
-        per_admission(stakes.by_system((price - cost) * stakes.volume)),
-        {"willingness to pay": per_admission(stakes.wtp)},
-        {"paid elsewhere less cost": per_admission(nash.paid_elsewhere(stakes, price) - own_cost)},
-        {"rivals' cost less own": cost_gap, "constant": np.ones(has_patients.sum())},
-        weights=volume[has_patients],
-        clusters=np.nonzero(has_patients)[1],  # a system's costs are mismeasured alike in all its contracts
+        markup,
+        {"willingness to pay": wtp},
+        {"paid elsewhere less cost": price_gap},
+        {"rivals' cost less own": cost_gap, "constant": constant},
+        weights=weights,
+        clusters=system,
     )
-    return _Weight(regression.coefficients[1], np.sqrt(regression.covariance[1, 1]), regression)
+    # A few large systems carry the estimate, and their residuals are then too small. The jackknife corrects for that.
+    columns = np.column_stack([markup, wtp, price_gap, cost_gap, constant]) * np.sqrt(weights)[:, None]
+    jackknife = _jackknife_variance(columns, system, regression.coefficients[1])
+    return _Weight(regression.coefficients[1], np.sqrt(max(regression.covariance[1, 1], jackknife)), regression)
+
+
+def _jackknife_variance(columns: np.ndarray, system: np.ndarray, estimate: float) -> float:
+    """The variance of the weight, from the 2SLS estimates that each leave out one system.
+
+    `columns` are the weighted markup, willingness to pay, endogenous term, and the two excluded instruments.
+    """
+    moves = []
+    for left_out in np.unique(system):
+        kept = columns[system != left_out]
+        markup, terms, instruments = kept[:, 0], kept[:, [1, 2]], kept[:, [1, 3, 4]]
+        fitted = instruments @ np.linalg.lstsq(instruments, terms)[0]
+        moves.append(np.linalg.lstsq(fitted, markup)[0][1] - estimate)
+    return float((len(moves) - 1) * np.mean(np.square(moves)))
 
 
 def _weight_draws(weight: _Weight, seed: int) -> np.ndarray:
