@@ -15,7 +15,7 @@ from pathlib import Path
 import typer.main
 
 from caremarket.cli.commands import app
-from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.data.choice_set import ChoiceSet
 from caremarket.ingest.table import TableSettings
 from caremarket.registry import registry

@@ -5,10 +5,12 @@ from .components.fixed_effects import FacilityEffects as FacilityEffects
 from .components.fixed_effects import MeanUtility as MeanUtility
 from .components.prediction import EntrySlopes as EntrySlopes
 from .components.prediction import Prediction as Prediction
+from .components.prediction import RandomUtility as RandomUtility
 from .components.quality import Quality as Quality
 from .components.response import Equilibrium as Equilibrium
 from .components.response import Response as Response
 from .components.wrapped import WrappedDemand as WrappedDemand
+from .counterfactual.caveat import Caveat as Caveat
 from .counterfactual.changes.assignments import Scale as Scale
 from .counterfactual.changes.assignments import Set as Set
 from .counterfactual.changes.assignments import Shift as Shift

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
@@ -37,7 +38,11 @@ class Quantity:
         Whether it is a number of patients, or reveals one. `suppress_below` masks those.
     pooled
         How a value for each facility becomes one for a group of them: their "sum", or their "mean" over patients.
-        Without it, a scenario's `by` leaves the number out.
+        Segments are added up in the same way. Without it, a scenario's `by` and its totals leave the number out,
+        unless its Measure is a ratio.
+    limits
+        The least and the most that it can be. An interval is kept within them, and an estimate outside them is called
+        impossible. By default a "share" lies between 0 and 1, and any other unit has no limits.
 
     Examples
     --------
@@ -52,6 +57,14 @@ class Quantity:
     headline: bool = False
     counts_patients: bool = False
     pooled: Literal["sum", "mean"] | None = None
+    limits: tuple[float, float] | None = None
+
+
+def limits_of(quantity: Quantity) -> tuple[float, float]:
+    """The declared limits, or else those of its unit."""
+    if quantity.limits is not None:
+        return quantity.limits
+    return (0.0, 1.0) if quantity.unit == "share" else (-math.inf, math.inf)
 
 
 Quantities = tuple[Quantity, ...]

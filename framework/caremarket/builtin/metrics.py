@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +10,19 @@ from caremarket.counterfactual.metrics.metric import Measure, Metric
 from caremarket.quantity import Quantity
 
 if TYPE_CHECKING:
+    from caremarket.counterfactual.metrics.sums import Sums
     from caremarket.counterfactual.states.contrast import Contrast
+    from caremarket.counterfactual.states.draws import Contrasts
+
+_COUNT: dict[str, Any] = {"counts_patients": True, "limits": (0, math.inf)}
 
 _QUANTITIES = {
     "volume": (
-        Quantity("volume", "Admissions", "patients", counts_patients=True, pooled="sum"),
+        Quantity("volume", "Admissions", "patients", pooled="sum", **_COUNT),
         Quantity("share", "Market share", "share", counts_patients=True, pooled="sum"),
-        Quantity("outside", "People not admitted", "patients", counts_patients=True),
+        Quantity("outside", "People not admitted", "patients", **_COUNT),
         Quantity("admissions_lost", "Admissions lost", "patients", "lower", headline=True, counts_patients=True),
-        Quantity("stranded", "Patients left with no option", "patients", "lower", headline=True, counts_patients=True),
+        Quantity("stranded", "Patients left with no option", "patients", "lower", headline=True, **_COUNT),
     ),
     "mean_distance": (Quantity("mean_distance", "Mean travel distance", "km", "lower", headline=True),),
     "surplus": (
@@ -31,11 +36,11 @@ _QUANTITIES = {
         Quantity("reallocation_outcomes", "Adverse outcomes, with quality from “{}”", "events", "lower", True, True),
     ),
     "displaced": (
-        Quantity("displaced", "Patients displaced", "patients", "lower", headline=True, counts_patients=True),
-        Quantity("displaced_untreated", "Displaced and not admitted", "patients", "lower", True, counts_patients=True),
+        Quantity("displaced", "Patients displaced", "patients", "lower", headline=True, **_COUNT),
+        Quantity("displaced_untreated", "Displaced and not admitted", "patients", "lower", True, **_COUNT),
         Quantity("displaced_distance", "Travel distance of the displaced", "km", "lower", headline=True),
     ),
-    "hhi": (Quantity("hhi", "HHI, mean over patients' areas", "points", "lower"),),
+    "hhi": (Quantity("hhi", "HHI, mean over patients' areas", "points", "lower", limits=(0, 10_000)),),
     "loci": (Quantity("loci", "Logit competition index", "", "higher"),),
     "wtp": (
         Quantity("wtp", "Willingness to pay for the parties", "utility"),
@@ -60,93 +65,97 @@ _QUANTITIES = {
 }
 
 
-def _volume(contrast: Contrast) -> Iterable[Measure]:
+def _volume(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.volumes import volume
 
-    return volume(contrast)
+    return volume(contrasts)
 
 
-def _mean_distance(contrast: Contrast) -> Iterable[Measure]:
+def _mean_distance(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.means import mean_distance
 
-    return mean_distance(contrast)
+    return mean_distance(contrasts)
 
 
-def _surplus(contrast: Contrast) -> Iterable[Measure]:
+def _surplus(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.surplus import surplus
 
-    return surplus(contrast)
+    return surplus(contrasts)
 
 
-def _adverse_outcomes(contrast: Contrast) -> Iterable[Measure]:
+def _adverse_outcomes(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.outcomes import adverse_outcomes
 
-    return adverse_outcomes(contrast)
+    return adverse_outcomes(contrasts)
 
 
-def _displaced(contrast: Contrast) -> Iterable[Measure]:
+def _displaced(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.diversion import displaced
 
-    return displaced(contrast)
+    return displaced(contrasts)
 
 
-def _hhi(contrast: Contrast) -> Iterable[Measure]:
+def _hhi(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.concentration import hhi
 
-    return hhi(contrast)
+    return hhi(contrasts)
 
 
-def _loci(contrast: Contrast) -> Iterable[Measure]:
+def _loci(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.concentration import loci
 
-    return loci(contrast)
+    return loci(contrasts)
 
 
-def _wtp(contrast: Contrast) -> Iterable[Measure]:
+def _wtp(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.willingness_to_pay import wtp
 
-    return wtp(contrast)
+    return wtp(contrasts)
 
 
-def _diversion(contrast: Contrast) -> Iterable[Measure]:
+def _diversion(contrasts: Contrasts) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.diversion import diversion
 
-    return diversion(contrast)
+    return diversion(contrasts)
 
 
-def _mean(contrast: Contrast, argument: str) -> Iterable[Measure]:
+def _mean(contrasts: Contrasts, argument: str) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.means import mean
 
-    return mean(contrast, argument)
+    return mean(contrasts, argument)
 
 
-def _elasticity(contrast: Contrast, argument: str) -> Iterable[Measure]:
+def _elasticity(contrast: Contrast, argument: str) -> Iterable[Measure | Sums]:
     from caremarket.counterfactual.metrics.elasticities import elasticity
 
     return elasticity(contrast, argument)
 
 
-def _marginal_effect(contrast: Contrast, argument: str) -> Iterable[Measure]:
+def _marginal_effect(contrast: Contrast, argument: str) -> Iterable[Measure | Sums]:
     from caremarket.counterfactual.metrics.elasticities import marginal_effect
 
     return marginal_effect(contrast, argument)
 
 
-def _beyond(contrast: Contrast, argument: str) -> Iterable[Measure]:
+def _beyond(contrasts: Contrasts, argument: str) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.access import beyond
 
-    return beyond(contrast, argument)
+    return beyond(contrasts, argument)
 
 
-def _weighted_wtp(contrast: Contrast, argument: str) -> Iterable[Measure]:
+def _weighted_wtp(contrasts: Contrasts, argument: str) -> Iterable[Sums]:
     from caremarket.counterfactual.metrics.willingness_to_pay import wtp
 
-    return wtp(contrast, argument)
+    return wtp(contrasts, argument)
 
 
-def _metric(name: str, measure: Callable[..., Iterable[Measure]], takes: Any = None, adds: bool = True) -> Metric:
-    return Metric(name, measure, takes is not None, _QUANTITIES[name], takes or "variable", _adds_over_rows=adds)
+def _metric(name: str, measure: Callable[..., Any], takes: Any = None, **flags: Any) -> Metric:
+    """By default it takes a block of draws at once, and adds up over rows."""
+    flags = {"_adds_over_rows": True, "_takes_all_draws": True} | flags
+    return Metric(name, measure, takes is not None, _QUANTITIES[name], takes or "variable", **flags)
 
+
+_ONE_DRAW_AT_A_TIME = {"_adds_over_rows": False, "_takes_all_draws": False}
 
 METRICS = [
     _metric("volume", _volume),
@@ -158,9 +167,9 @@ METRICS = [
     _metric("loci", _loci),
     _metric("wtp", _wtp),
     _metric("diversion", _diversion),
-    _metric("mean", _mean, takes="variable"),
-    _metric("elasticity", _elasticity, takes="variable", adds=False),
-    _metric("marginal_effect", _marginal_effect, takes="variable", adds=False),
-    _metric("beyond", _beyond, takes="number", adds=False),
-    _metric("weighted_wtp", _weighted_wtp, takes="expressions"),
+    _metric("mean", _mean, "variable"),
+    _metric("elasticity", _elasticity, "variable", **_ONE_DRAW_AT_A_TIME),
+    _metric("marginal_effect", _marginal_effect, "variable", **_ONE_DRAW_AT_A_TIME),
+    _metric("beyond", _beyond, "number", _adds_over_rows=False),
+    _metric("weighted_wtp", _weighted_wtp, "expressions", _averages_argument=True),
 ]

@@ -13,7 +13,7 @@ import numpy as np
 from caremarket.components import uncertain_entry
 from caremarket.components.component import Component
 from caremarket.components.fixed_effects import FacilityEffects
-from caremarket.components.prediction import EntrySlopes, Prediction
+from caremarket.components.prediction import EntrySlopes, Prediction, RandomUtility
 from caremarket.errors import CannotAnswer
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
@@ -81,6 +81,40 @@ class Demand(Component):
         The engine takes the sampling bias out of squared shares (HHI and LOCI) with it.
         """
         return None
+
+    @property
+    def has_latent_draws(self) -> bool:
+        """Whether its draws also vary many terms that it estimates poorly, such as one for each area and facility.
+
+        A metric that is not linear in the probabilities then differs on average from its estimate. The engine widens
+        such an interval to hold the estimate, with a note. Without this, it warns that the draws are off centre.
+        """
+        return False
+
+    def logit_utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray | None:
+        """Each pair's utility if the model is a conditional logit, and otherwise None.
+
+        Returning utilities is a claim: that `predict` is `choice.logit` of them, and that a shift only adds to them.
+        The logit's closed forms are used only for a Demand that makes it, and every run checks it.
+        """
+        return None
+
+    def random_utilities(self, choices: Choices, shift: np.ndarray) -> Iterable[RandomUtility] | None:
+        """The model as one or more classes of patients who maximise utility; None if it cannot be put so.
+
+        With these, the engine follows displaced patients exactly through any scenario. Without them it moves those
+        patients as a logit would, and says so. The classes must come in the same order in every market.
+        """
+        utilities = self.logit_utilities(choices, shift)
+        return None if utilities is None else [RandomUtility(utilities)]
+
+    def settled(self, choices: Choices, shift: np.ndarray) -> tuple[Demand, Choices, np.ndarray]:
+        """The Demand, choices and shift that a patient faces once everyone else has chosen.
+
+        A model with an equilibrium among patients, as under congestion or waiting, returns its inner Demand with the
+        equilibrium's crowding or waits held fixed. Any other returns what it was given.
+        """
+        return self, choices, shift
 
     def volumes(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
         """Each facility's expected patients."""

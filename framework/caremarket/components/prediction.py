@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from caremarket.market.choices import Choices
 from caremarket.numerics.solvers import Solution
 
 
@@ -25,6 +27,25 @@ class Prediction(NamedTuple):
     probability: np.ndarray
     surplus: np.ndarray
     solution: Solution | None = None
+
+
+class RandomUtility(NamedTuple):
+    """Patients who take the option with the highest sum of a utility and a taste shock that no scenario changes.
+
+    Attributes
+    ----------
+    utility
+        For each pair, relative to the outside option's if there is one.
+    share
+        The share of every row's patients who have these utilities, such as a latent class's.
+    choose
+        `choose(choices, utility)` gives the Prediction at any other utilities; None for a logit. Those choices have the
+        same rows but other pairs, so it may read only their `offsets`, their `facility`, and facilities' variables.
+    """
+
+    utility: np.ndarray
+    share: float = 1.0
+    choose: Callable[[Choices, np.ndarray], Prediction] | None = None
 
 
 class EntrySlopes(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
@@ -65,6 +65,22 @@ class Response(Component):
         Raise CannotAnswer for an edit that is beyond the model, and EstimationError if there is no equilibrium.
         """
         raise CannotAnswer(f"{type(self).__name__} has no solve method")
+
+    @property
+    def links_segments(self) -> bool:
+        """Whether facilities decide once for all their segments, as when those share beds.
+
+        The engine then calls `solve_segments` in place of `solve`.
+        """
+        return False
+
+    def solve_segments(self, segments: Sequence[tuple[Response, Market, Market]]) -> Sequence[Equilibrium]:
+        """The equilibrium of each segment, solved together. It is called on the first segment's Response.
+
+        Each entry has a segment's own Response, and the `market` and `baseline` that its `solve` would get. Facilities
+        are matched between segments by their ids.
+        """
+        return [response.solve(market, baseline) for response, market, baseline in segments]
 
     def responds_to(self, market: Market) -> frozenset[str]:
         """The variables whose change the model can follow."""

@@ -8,17 +8,23 @@ from typing import Any, Self
 import numpy as np
 
 from caremarket.components.demand import Demand
-from caremarket.components.prediction import EntrySlopes, Prediction
+from caremarket.components.prediction import EntrySlopes, Prediction, RandomUtility
 from caremarket.market.accessors import added_utility
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
+
+_FOLLOW_FROM_PREDICT = (
+    "volumes", "jacobian", "curvature", "exact_curvature", "sensitivity", "expected", "expected_jacobian",
+    "volumes_if_present", "entry_slopes", "exact_entry", "logit_utilities", "random_utilities", "settled",
+)  # fmt: skip
 
 
 class WrappedDemand(Demand):
     """Subclass this to change one thing about any Demand, and make it with `around`.
 
     Every method calls that of the `inner` Demand with `self.inner_shift(choices, shift)`, and any other attribute is
-    the inner one's too.
+    the inner one's too. In a subclass that overrides `predict`, the volumes, derivatives and averages over entry follow
+    from that `predict` instead, unless it overrides those too.
 
     Examples
     --------
@@ -28,6 +34,13 @@ class WrappedDemand(Demand):
     """
 
     inner: Demand
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.predict is not WrappedDemand.predict:
+            for name in _FOLLOW_FROM_PREDICT:
+                if getattr(cls, name) is getattr(WrappedDemand, name):
+                    setattr(cls, name, getattr(Demand, name))
 
     @classmethod
     def around(cls, inner: Demand, **fields: Any) -> Self:
@@ -66,6 +79,10 @@ class WrappedDemand(Demand):
         return self.inner.admissions_vary
 
     @property
+    def has_latent_draws(self) -> bool:
+        return self.inner.has_latent_draws
+
+    @property
     def exact_curvature(self) -> bool:
         return self.inner.exact_curvature
 
@@ -75,6 +92,16 @@ class WrappedDemand(Demand):
 
     def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
         return self.inner.predict(choices, self.inner_shift(choices, shift))
+
+    def logit_utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray | None:
+        return self.inner.logit_utilities(choices, self.inner_shift(choices, shift))
+
+    def random_utilities(self, choices: Choices, shift: np.ndarray) -> Iterable[RandomUtility] | None:
+        return self.inner.random_utilities(choices, self.inner_shift(choices, shift))
+
+    def settled(self, choices: Choices, shift: np.ndarray) -> tuple[Demand, Choices, np.ndarray]:
+        settled = self.inner.settled(choices, self.inner_shift(choices, shift))
+        return (self, choices, shift) if settled[0] is self.inner else settled
 
     def volumes(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
         return self.inner.volumes(choices, self.inner_shift(choices, shift))
@@ -86,7 +113,15 @@ class WrappedDemand(Demand):
         return self.inner.curvature(choices, self.inner_shift(choices, shift), margin, owner)
 
     def sensitivity(self, choices: Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
-        return self.inner.sensitivity(choices, self.inner_shift(choices, shift), variable, relative)
+        inner_shift = self.inner_shift(choices, shift)
+        direct = self.inner.sensitivity(choices, inner_shift, variable, relative)
+        # `inner_shift` may read the variable too, and then moves volumes by the chain rule.
+        up, down, width = choices.nudged(variable, relative)
+        with np.errstate(invalid="ignore"):
+            slope = np.nan_to_num(self.inner_shift(up, shift) - self.inner_shift(down, shift)) / width
+        if not slope.any():
+            return direct
+        return direct + self.inner.jacobian(choices, inner_shift) * slope
 
     def expected(self, choices: Choices, shift: np.ndarray, presence: np.ndarray) -> Prediction:
         return self.inner.expected(choices, self.inner_shift(choices, shift), presence)

@@ -16,10 +16,10 @@ from caremarket.counterfactual.forecast import forecast_notes, learn_drift, with
 from caremarket.counterfactual.measuring import Answer, measure_all
 from caremarket.counterfactual.one_by_one import path
 from caremarket.counterfactual.scenario import Question, Request, by_segment, requested_metrics
+from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.counterfactual.solver import Solver
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.counterfactual.states.groups import level_of
-from caremarket.counterfactual.sweep_options import Sweep
 from caremarket.errors import CannotAnswer, CaremarketError, InputError
 from caremarket.estimation.fit import Fit, Fits, named_fits
 from caremarket.estimation.refitting import has_option

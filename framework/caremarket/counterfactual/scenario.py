@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.metrics.metric import Metric
-from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.errors import InputError, suggest
 from caremarket.formula.syntax import names_in
 from caremarket.market.market import Market

@@ -13,6 +13,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from caremarket.numerics.memo import LocalCache
+
 Operation = Literal["set", "shift", "scale"]
 
 COUNT = "count"
@@ -49,6 +51,14 @@ class Adjustment:
         return f"{self.prefix} {name}"
 
 
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A code for each row of `patients`. No row of any choices holds admissions that have different codes."""
+
+    codes: np.ndarray
+    cache: dict[Any, Any] = field(default_factory=LocalCache)
+
+
 @dataclass(frozen=True)
 class Edits:
     """All that sets an edited market apart from its data, besides its table of facilities."""
@@ -59,6 +69,7 @@ class Edits:
     owners: Mapping[str, str] = field(default_factory=dict)
     """The system that now goes by each name that took part in a merger."""
     context: Mapping[str, Any] = field(default_factory=dict)
+    split: Split | None = None
 
     def adjusts(self, variable: str) -> bool:
         return any(adjustment.variable == variable for adjustment in self.adjustments)

@@ -16,6 +16,7 @@ from caremarket.numerics.memo import Memo
 
 if TYPE_CHECKING:
     from caremarket.data.data import Data
+    from caremarket.data.edits import Split
     from caremarket.data.reach import Reach
     from caremarket.market.market import Market
 
@@ -97,6 +98,11 @@ def with_owners_of(market: Market, other: Market, systems: np.ndarray) -> Market
     """The market with these systems, and with no record of a merger that `other` has not had."""
     edits = replace(market._edits, owners=other._edits.owners)
     return market._with(edits=edits).with_facilities(system=systems)
+
+
+def with_split(market: Market, split: Split) -> Market:
+    """The market in which no row of any choices holds admissions that the split tells apart."""
+    return market._with(edits=replace(market._edits, split=split))
 
 
 def reopened(market: Market, facilities: np.ndarray) -> Market:

@@ -12,13 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from caremarket.data.data import Data
-from caremarket.data.edits import COUNT, OFFERED
-from caremarket.data.keys import group
+from caremarket.data.edits import OFFERED
 from caremarket.data.reach import NO_DISTANCES, Reach, find_pairs
 from caremarket.errors import InputError
 from caremarket.formula.scope import CONSTANT, FACILITY, PAIR, ROW, Column, Scope, column_values, numeric
-from caremarket.formula.syntax import names_in
+from caremarket.market.patient_types import PatientTypes, growth, patient_types
 from caremarket.market.scopes import MarketScope, PatientScope
 from caremarket.numerics import ragged
 from caremarket.numerics.memo import Memo
@@ -29,7 +27,6 @@ if TYPE_CHECKING:
 
 _PAIRS_PER_BLOCK = 100_000
 _MOST_NUDGED_PAIRS = 5_000_000  # beyond this, the designs at a derivative's steps are not kept
-_ROWS: Memo[tuple[np.ndarray, np.ndarray, np.ndarray]] = Memo()
 _NUDGED: Memo[tuple[Choices, Choices, float]] = Memo()
 
 
@@ -52,6 +49,8 @@ class Choices(MarketScope):
     _in_reach: np.ndarray | None
     _candidates: Reach | None = None
     """Pairs in place of the market's own, while its choice sets are being worked out."""
+    _unsplit: np.ndarray | None = None
+    """If rows were split for a scenario's groups or metrics: for each, a code of the row that it was part of."""
 
     level = PAIR
 
@@ -186,6 +185,7 @@ class Choices(MarketScope):
             facility=self.facility[kept],
             members=renumbered[self.members],
             _first=self._first[rows],
+            _unsplit=None if self._unsplit is None else self._unsplit[rows],
             _in_reach=kept if self._in_reach is None else self._in_reach[kept],
         )
 
@@ -195,10 +195,10 @@ class Choices(MarketScope):
             raise InputError("These choices belong to other patients. Use market.choices(...).")
         weight = self.weight
         if market._counts is not self.market._counts:
-            weight = weight * _growth(self.members, self.market._counts, market._counts, self.n_rows)
+            weight = weight * growth(self.members, self.market, market, self.n_rows)
         if market._reach is self.market._reach:
             return replace(self, market=market, weight=weight)
-        return _with_pairs(market, self.has_outside, weight, self.members, self._first)
+        return _with_pairs(market, self.has_outside, PatientTypes(weight, self.members, self._first, self._unsplit))
 
     def nudged(self, variable: str, relative: bool, where: np.ndarray | float = 1.0) -> tuple[Choices, Choices, float]:
         """The choices with a variable moved a little up and a little down, and the width of that step.
@@ -339,66 +339,27 @@ def of_origins(market: Market, reach: Reach) -> Choices:
 
 def collapse(market: Market, traits: frozenset[str], outside: bool) -> Choices:
     """The market's choices, with one row for the patients of an origin who have the same `traits`."""
-    data = market._data
-    if outside:
-        _require_outside(market, traits)
-    weight, members, first = _ROWS.get(data, lambda: _distinct_rows(data, traits, outside), (traits, outside))
-    if market._counts is not data.counts:
-        weight = weight * _growth(members, data.counts, market._counts, len(weight))
-    return _with_pairs(market, outside, weight, members, first)
+    return _with_pairs(market, outside, patient_types(market, traits, outside))
 
 
-def _distinct_rows(data: Data, traits: frozenset[str], outside: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows' weights, the row of each patient record, and each row's first record."""
-    records = np.flatnonzero((data.counts > 0) & (outside | (data.chosen >= 0)))
-    columns = [data.origin[records], *(data.patients[name].iloc[records] for name in sorted(traits))]
-    codes, first = group(columns, len(records))
-    members = np.full(len(data.patients), -1)
-    members[records] = codes
-    found = np.bincount(codes, data.counts[records]), members, records[first]
-    for array in found:
-        array.setflags(write=False)
-    return found
-
-
-def _growth(members: np.ndarray, old: np.ndarray, new: np.ndarray, rows: int) -> np.ndarray:
-    """The factor by which each row's members grew in number."""
-    placed = members >= 0
-    before = np.bincount(members[placed], old[placed], rows)
-    after = np.bincount(members[placed], new[placed], rows)
-    return np.divide(after, before, out=np.ones(len(before)), where=before > 0)
-
-
-def _require_outside(market: Market, traits: frozenset[str]) -> None:
-    data = market._data
-    if not (data.chosen < 0).any():
-        raise InputError(
-            "The model has an outside option, but nobody in the data chose it. Give the areas a market_size, give "
-            '[patients] an outside_label, or set out_of_reach = "outside".'
-        )
-    growth = [
-        text for edit in market._edits.adjustments if edit.variable == COUNT for text in (edit.where, edit.amount)
-    ]
-    read = market.expand(name for text in growth if text for name in names_in(text))
-    needed = traits | set(data.origin_keys) | {name for name in read if market.table_of(name) == "patients"}
-    known = {"period", "area", "segment"} | ({"lat", "lon"} if "lat" in data.areas else set())
-    lacking = sorted(needed - known)
-    if lacking and data.patients["_implied"].any():
-        raise InputError(
-            f"'{lacking[0]}' is a patient variable, but those who chose the outside option are known only from "
-            "market_size, and have none. Use area variables, or give them rows of their own with outside_label."
-        )
-
-
-def _with_pairs(market: Market, outside: bool, weight: np.ndarray, members: np.ndarray, first: np.ndarray) -> Choices:
+def _with_pairs(market: Market, outside: bool, types: PatientTypes) -> Choices:
+    weight, members, first, unsplit = types
     reach = market._reach
     origin = market._data.origin[first]
     if np.array_equal(origin, np.arange(len(reach.offsets) - 1)):
-        return Choices(market, outside, weight, reach.offsets, reach.facility, members, first, None)
+        return Choices(market, outside, weight, reach.offsets, reach.facility, members, first, None, _unsplit=unsplit)
     sizes = np.diff(reach.offsets)[origin]
     remedy = "Use fewer or coarser patient variables, or narrow [choice_set] with radius_km or nearest."
     require_memory(80.0 * sizes.sum(), f"{len(origin):,} patient types, with {sizes.sum():,} pairs,", remedy)
     in_reach = ragged.spans(reach.offsets[origin], sizes)
     return Choices(
-        market, outside, weight, ragged.offsets_of(sizes), reach.facility[in_reach], members, first, in_reach
+        market,
+        outside,
+        weight,
+        ragged.offsets_of(sizes),
+        reach.facility[in_reach],
+        members,
+        first,
+        in_reach,
+        _unsplit=unsplit,
     )

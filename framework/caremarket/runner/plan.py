@@ -12,8 +12,8 @@ import pandas as pd
 from caremarket.counterfactual.engine import check_question
 from caremarket.counterfactual.one_by_one import sequence
 from caremarket.counterfactual.scenario import by_segment
+from caremarket.counterfactual.search.cases import cases
 from caremarket.counterfactual.states.edit import Edit
-from caremarket.counterfactual.sweep import cases
 from caremarket.disclosure import suppressing
 from caremarket.errors import InputError, Problems, listing
 from caremarket.estimation.estimator import Profile, is_input

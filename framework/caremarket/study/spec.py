@@ -15,7 +15,7 @@ from pydantic import Field
 from caremarket.compare.options import CompareOptions as Comparison
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.scenario import Question
-from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.data.choice_set import ChoiceSet
 from caremarket.errors import InputError, Problems, suggest
 from caremarket.estimation.estimator import Estimator, ExpressionText

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from caremarket.counterfactual.metrics import tally
-from caremarket.counterfactual.metrics.metric import Measure
-from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.metrics import left_out, tally
+from caremarket.counterfactual.metrics.sums import Ratio, Sums
+from caremarket.counterfactual.states.draws import Contrasts, stack
 from caremarket.counterfactual.states.groups import codes_of, labels_of
 from caremarket.counterfactual.states.state import State
 from caremarket.data import reach
@@ -20,40 +20,44 @@ from caremarket.market.market import Market
 from caremarket.market.scopes import AreaScope
 from caremarket.numerics.memo import Memo
 from caremarket.numerics.ragged import sum_rows
+from caremarket.numerics.stacked import sum_groups
 
 _WITHIN: Memo[tuple[Choices, reach.Reach | None]] = Memo()
 
 
-def beyond(contrast: Contrast, km: str) -> Iterator[Measure]:
+def beyond(contrasts: Contrasts, km: str) -> Iterator[Sums]:
     """The share of admitted patients who travel further than `km`, and that of residents with no facility within it."""
-    if not contrast.before.market.has_distances:
+    if not contrasts.before.market.has_distances:
         raise CannotAnswer("the market has no distances")
-    before = tally.over_treated(contrast.before, contrast.before.values("distance") > float(km), mean=True)
-    after = tally.over_treated(contrast.after, contrast.after.values("distance") > float(km), mean=True)
-    yield from tally.tallied(f"beyond({km})", contrast, before, after)
-    yield from _without_access(f"no_facility_within({km})", contrast, float(km))
+    before = tally.over_admitted(contrasts.before, contrasts.before.values("distance") > float(km), mean=True)
+    after = tally.over_admitted(contrasts.after, contrasts.after.values("distance") > float(km), mean=True)
+    after = after.flagged(*left_out.no_longer_admitted(contrasts))
+    yield from tally.tallied(f"beyond({km})", contrasts, before, after)
+    yield from _without_access(f"no_facility_within({km})", contrasts, float(km))
 
 
-def _without_access(name: str, contrast: Contrast, km: float) -> Iterator[Measure]:
-    market = contrast.before.market
-    uncovered = [_uncovered(state, km) for state in (contrast.before, contrast.after)]
-    residents = [_residents(state.market, contrast.notes) for state in (contrast.before, contrast.after)]
+def _without_access(name: str, contrasts: Contrasts, km: float) -> Iterator[Sums]:
+    """Every segment has the same residents, so this has no total over segments."""
+    market = contrasts.before.market
+    sides = contrasts.after, contrasts.before
+    uncovered = [stack([_uncovered(state, km) for state in states.each]) for states in sides]
+    residents = [_residents(states.market, contrasts.notes) for states in sides]
     known = ~np.isnan(uncovered[0] + uncovered[1])
-    if unplaced := int((~known & (residents[0] > 0)).sum()):
-        contrast.notes.append(f"{name} leaves out {unplaced:,} area(s) whose distances are not known.")
+    if unplaced := int((~known[0] & (residents[1] > 0)).sum()):
+        contrasts.notes.append(f"{name} leaves out {unplaced:,} area(s) whose distances are not known.")
 
-    def share(side: int, codes: np.ndarray, size: int) -> np.ndarray:
-        people = residents[side] * known
-        far = np.bincount(codes, people * np.nan_to_num(uncovered[side]), size)[:size]
-        with np.errstate(invalid="ignore"):
-            return far / np.bincount(codes, people, size)[:size]
+    def shares(codes: np.ndarray, groups: int) -> Iterator[Ratio]:
+        for share, people in zip(uncovered, residents, strict=True):
+            counted = people * known
+            yield Ratio(sum_groups(codes, counted * np.nan_to_num(share), groups), sum_groups(codes, counted, groups))
 
-    everyone = np.zeros(len(known), dtype=int)
-    yield Measure.total(name, share(0, everyone, 1)[0], share(1, everyone, 1)[0])
-    for grouping in contrast._setting.groupings:
+    after, before = shares(np.zeros(known.shape[1], dtype=int), 1)
+    yield Sums("scenarios", {"metric": name, "facility": ""}, after, before, adds=False)
+    for grouping in contrasts.setting.groupings:
         if grouping.of == "areas":
-            groups = codes_of(labels_of(AreaScope(market), grouping.by), grouping.names), len(grouping.names)
-            yield Measure("groups", tally.group_keys(name, grouping), share(1, *groups), share(0, *groups))
+            codes = codes_of(labels_of(AreaScope(market), grouping.by), grouping.names)
+            after, before = shares(codes, len(grouping.names))
+            yield Sums("groups", tally.group_keys(name, grouping), after, before, adds=False)
 
 
 def _residents(market: Market, notes: list[str]) -> np.ndarray:

@@ -10,7 +10,9 @@ import numpy as np
 
 from caremarket.counterfactual.metrics import tally
 from caremarket.counterfactual.metrics.metric import Measure
+from caremarket.counterfactual.metrics.sums import Sums
 from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.draws import Contrasts, States, stack
 from caremarket.counterfactual.states.state import State
 from caremarket.errors import CannotAnswer
 from caremarket.market.choices import Choices
@@ -35,15 +37,33 @@ def _no_derivative(variable: str) -> CannotAnswer:
     return CannotAnswer(f"'{variable}' enters it only in steps, so there is no derivative")
 
 
-def marginal_surplus(state: State, variable: str) -> float:
-    """The surplus that an admitted patient gains, on average, from one more unit of a variable at every facility."""
-    _require_slope(state, variable)
+def marginal_utility(states: States, variable: str) -> np.ndarray:
+    """For each draw, the surplus that an admitted patient gains on average from one more unit of a variable at every
+    facility. Waits and crowding are held fixed."""
+    _require_slope(states.each[0], variable)
+    if states.is_logit:
+        slopes = [_slope_of_utility(state, variable) for state in states.each]
+        by_row = states.sum_rows(states.probability, stack(slopes))
+    else:
+        by_row = stack([_slope_of_surplus(state._settled, variable) for state in states.each])
+    if not by_row.any():
+        raise _no_derivative(variable)
+    return (by_row * states.choices.weight).sum(axis=1) / states.volumes.sum(axis=1)
+
+
+def _slope_of_utility(state: State, variable: str) -> np.ndarray:
+    """For each pair of a logit."""
+    up, down, width = state.choices.nudged(variable, relative=False)
+    high, low = (state.demand.logit_utilities(moved, state.shift) for moved in (up, down))
+    assert high is not None and low is not None
+    return np.subtract(high, low, out=np.zeros(len(high)), where=high > -np.inf) / width
+
+
+def _slope_of_surplus(state: State, variable: str) -> np.ndarray:
+    """For each row; 0 for one that has no option."""
     up, down, width = state.choices.nudged(variable, relative=False)
     high, low = (replace(state, choices=moved).prediction.surplus for moved in (up, down))
-    if np.array_equal(high, low):
-        raise _no_derivative(variable)
-    served = np.isfinite(high) & np.isfinite(low)
-    return float(state.choices.weight[served] @ (high[served] - low[served]) / width / state.volumes.sum())
+    return np.subtract(high, low, out=np.zeros(len(high)), where=np.isfinite(high) & np.isfinite(low)) / width
 
 
 def _sensitivity(state: State, variable: str, relative: bool) -> np.ndarray:
@@ -85,21 +105,22 @@ def _own_slopes(state: State, variable: str, relative: bool) -> np.ndarray:
     return slopes
 
 
-def _by_patient_group(name: str, contrast: Contrast, variable: str, relative: bool) -> Iterator[Measure]:
-    """Own slopes per treated patient, in each group of areas or patients."""
+def _by_patient_group(name: str, contrast: Contrast, variable: str, relative: bool) -> Iterator[Sums]:
+    """Own slopes per admitted patient, in each group of areas or patients."""
     if all(grouping.of == "facilities" for grouping in contrast._setting.groupings):
         return
+    contrasts = Contrasts([contrast])
 
-    def own(state: State) -> tally.Tally:
-        slopes = tally.Amounts(state.choices, _own_slopes(state, variable, relative), by_pair=True)
-        return tally.Tally(slopes, tally.treated(state))
+    def own(states: States) -> tally.Tally:
+        slopes = tally.Amounts(states, _own_slopes(states.each[0], variable, relative)[None])
+        return tally.Tally(slopes, tally.admitted(states))
 
-    before = own(contrast.before)
-    after = before if contrast.after is contrast.before else own(contrast.after)
-    yield from tally.by_group(name, contrast, before, after, skip="facilities")
+    before = own(contrasts.before)
+    after = before if contrast.after is contrast.before else own(contrasts.after)
+    yield from tally.by_group(name, contrasts, before, after, skip="facilities")
 
 
-def elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
+def elasticity(contrast: Contrast, variable: str) -> Iterator[Measure | Sums]:
     """Own elasticities before and after, their mean over patients, and the cross elasticities before."""
     name = f"elasticity({variable})"
     before = elasticities(contrast.before, variable)
@@ -120,7 +141,7 @@ def elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
     yield from _by_patient_group(name, contrast, variable, relative=True)
 
 
-def marginal_effect(contrast: Contrast, variable: str) -> Iterator[Measure]:
+def marginal_effect(contrast: Contrast, variable: str) -> Iterator[Measure | Sums]:
     """What one more unit of a facility's own variable brings it: in probability, in patients and as a share of them.
 
     The market's `marginal_effect` is the average marginal effect: the mean, over people and their options, of the
@@ -131,9 +152,9 @@ def marginal_effect(contrast: Contrast, variable: str) -> Iterator[Measure]:
     new = old if after is before else np.diag(_sensitivity(after, variable, relative=False))
     yield Measure.by_facility(f"marginal_patients({variable})", contrast, old, new, 0.0)
     in_reach = [state.choices.volumes(state.probability > 0) for state in (before, after)]
-    for name, bases in (("marginal_effect", in_reach), ("semi_elasticity", [before.volumes, after.volumes])):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            by_facility = old / bases[0], new / bases[1]
-        yield Measure.by_facility(f"{name}({variable})", contrast, *by_facility)
-        yield Measure.total(f"{name}({variable})", old.sum() / bases[0].sum(), new.sum() / bases[1].sum())
+    for stem, bases in (("marginal_effect", in_reach), ("semi_elasticity", [before.volumes, after.volumes])):
+        name = f"{stem}({variable})"
+        patients = Measure.by_facility(name, contrast, old, new)
+        yield patients.per(Measure.by_facility(name, contrast, bases[0], bases[1]))
+        yield Measure.total(name, old.sum(), new.sum()).per(Measure.total(name, bases[0].sum(), bases[1].sum()))
     yield from _by_patient_group(f"semi_elasticity({variable})", contrast, variable, relative=False)

@@ -4,36 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from caremarket.counterfactual.metrics import tally
-from caremarket.counterfactual.metrics.metric import Measure
+from caremarket.counterfactual.metrics import left_out, tally
+from caremarket.counterfactual.metrics.sums import Sums
 from caremarket.counterfactual.metrics.tally import Tally
-from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.draws import Contrasts
 from caremarket.errors import CannotAnswer, InputError
 
 
-def _means(contrast: Contrast, variable: str) -> tuple[Tally, Tally]:
+def _means(contrasts: Contrasts, variable: str) -> tuple[Tally, Tally]:
     try:
-        before = tally.over_treated(contrast.before, contrast.before.values(variable), mean=True)
-        after = tally.over_treated(contrast.after, contrast.after.values(variable), mean=True)
+        before = tally.over_admitted(contrasts.before, contrasts.before.values(variable), mean=True)
+        after = tally.over_admitted(contrasts.after, contrasts.after.values(variable), mean=True)
     except InputError as error:
         raise CannotAnswer(str(error).rstrip(".")) from None
-    return before, after
+    return before, after.flagged(*left_out.no_longer_admitted(contrasts))
 
 
-def mean_distance(contrast: Contrast) -> Iterator[Measure]:
-    """The mean travel distance of those treated."""
-    if contrast.before.market.has_distances:
-        trips = _means(contrast, "distance")
-        yield from tally.tallied("mean_distance", contrast, *trips)
-        yield from tally.by_area("mean_distance", contrast, *trips)
+def mean_distance(contrasts: Contrasts) -> Iterator[Sums]:
+    """The mean travel distance of the admitted."""
+    if contrasts.before.market.has_distances:
+        distances = _means(contrasts, "distance")
+        yield from tally.tallied("mean_distance", contrasts, *distances)
+        yield from tally.by_area("mean_distance", contrasts, *distances)
 
 
-def mean(contrast: Contrast, variable: str) -> Iterator[Measure]:
+def mean(contrasts: Contrasts, variable: str) -> Iterator[Sums]:
     """The mean of a characteristic of the facilities that patients use."""
-    market = contrast.before.market
-    unseen = market.expand([variable]) - market.expand(contrast.before.demand.variables())
-    if market.level(variable) == "row" or any(market.table_of(name) == "patients" for name in unseen):
+    if contrasts.before.market.level(variable) == "row":
         raise CannotAnswer(
             f"'{variable}' describes patients, and the metric takes a characteristic of facilities or pairs"
         )
-    yield from tally.tallied(f"mean({variable})", contrast, *_means(contrast, variable))
+    yield from tally.tallied(f"mean({variable})", contrasts, *_means(contrasts, variable))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from caremarket.counterfactual.caveat import Caveat
+from caremarket.errors import EstimationError
 from caremarket.quantity import Quantity
 
 if TYPE_CHECKING:
@@ -37,7 +39,40 @@ class Measure:
     value: np.ndarray
     baseline: np.ndarray | None = None
     _bases: tuple[np.ndarray, np.ndarray] | None = None
-    """If the numbers are means, what they are means over, before and after."""
+    """If the numbers are ratios, their denominators before and after."""
+    _adds: bool = False
+    """Whether the numbers, or their numerators, are known to be sums over patients."""
+    _level: Measure | None = None
+    """If the numbers are rises in per cent, what they are rises of."""
+    _caveats: tuple[Caveat, ...] = ()
+
+    def with_caveat(self, caveat: Caveat) -> Measure:
+        """The same rows, each with a caveat. Their groups and their total over segments carry it too."""
+        return replace(self, _caveats=(*self._caveats, caveat))
+
+    def per(self, base: Measure) -> Measure:
+        """These sums divided by another Measure's, which has the same rows: such as patients per unit of capacity.
+
+        The ratio of a group of facilities, or of all the segments, is then the ratio of their sums.
+        """
+        if self.baseline is None or base.baseline is None or np.shape(base.value) != np.shape(self.value):
+            raise EstimationError("a ratio needs two Measures with the same rows, each with a baseline")
+        bases = np.asarray(base.baseline, dtype=float), np.asarray(base.value, dtype=float)
+        baseline = np.divide(self.baseline, bases[0], out=np.full(bases[0].shape, np.nan), where=bases[0] != 0)
+        value = np.divide(self.value, bases[1], out=np.full(bases[1].shape, np.nan), where=bases[1] != 0)
+        return Measure(self.table, self.keys, value, baseline, bases, True, None, self._caveats + base._caveats)
+
+    def in_percent(self, metric: str) -> Measure:
+        """The rise from the baseline in per cent, as a metric of this name, whose own baseline is 0.
+
+        The rise of a group, or of all the segments, is then that of their sum or ratio.
+        """
+        if self.baseline is None:
+            raise EstimationError("a rise in per cent needs a Measure with a baseline")
+        baseline = np.asarray(self.baseline, dtype=float)
+        rise = 100 * (np.divide(self.value, baseline, out=np.full(baseline.shape, np.nan), where=baseline > 0) - 1)
+        no_rise = np.where(np.isnan(rise), np.nan, 0.0)
+        return Measure(self.table, {**self.keys, "metric": metric}, rise, no_rise, _level=self, _caveats=self._caveats)
 
     @staticmethod
     def total(metric: str, baseline: float, value: float) -> Measure:
@@ -65,10 +100,9 @@ class Measure:
 
         `baseline` and `value` hold what one patient counts for at each pair, of `contrast.before` and `contrast.after`.
         """
-        from caremarket.counterfactual.metrics.tally import over_treated, tallied
+        from caremarket.counterfactual.metrics.conversion import over_patients
 
-        tallies = over_treated(contrast.before, baseline, mean), over_treated(contrast.after, value, mean)
-        return list(tallied(metric, contrast, *tallies))
+        return over_patients(metric, contrast, baseline, value, mean)
 
 
 @dataclass(frozen=True)
@@ -106,3 +140,7 @@ class Metric:
     sampled: bool = True
     _adds_over_rows: bool = False
     """Whether it is made of tallies, so that it can be measured on some rows and added to the rest."""
+    _takes_all_draws: bool = False
+    """Whether `measure` takes the Contrasts of a block of draws, and yields Sums."""
+    _averages_argument: bool = False
+    """Whether it only takes each row's mean of its argument, so that the rows need not be split by that."""

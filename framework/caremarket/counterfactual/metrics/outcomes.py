@@ -1,9 +1,10 @@
 """Adverse outcomes under each Quality model, and the part of their change that is not from turning people away.
 
-`adverse_outcomes` counts all admitted patients, so it falls when fewer are. `reallocation_outcomes` follows the people
-who are treated both before and after. Within a row, those who leave care come from the facilities that lose patients,
-in proportion to the losses, and those who come into care go to the gainers likewise. That is exact for one closure,
-one opening or one facility's improvement.
+`adverse_outcomes` counts all admitted patients, so it falls when there are fewer. `reallocation_outcomes` follows the
+people who are admitted both before and after. That needs the facilities of those who leave care, and of those who come
+into it. In a logit they have a closed form. Otherwise those who leave come from the facilities that lose patients, in
+proportion to the losses, and those who arrive go to the gainers likewise. That is exact for one closure, one opening
+or one facility's improvement, and beyond those it carries a caveat.
 """
 
 from __future__ import annotations
@@ -15,10 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from caremarket.components.quality import Quality
-from caremarket.counterfactual.metrics import tally
-from caremarket.counterfactual.metrics.metric import Measure
+from caremarket.counterfactual.caveat import Caveat
+from caremarket.counterfactual.metrics import left_out, tally
+from caremarket.counterfactual.metrics.sums import Flag, Sums
 from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.draws import Contrasts, stack
 from caremarket.counterfactual.states.state import State
+from caremarket.counterfactual.states.transitions import LogitWeights, logit_integrals
 from caremarket.data.reach import find_pairs
 from caremarket.errors import CannotAnswer, InputError, listing
 from caremarket.market.accessors import edited_facilities, is_adjusted
@@ -46,7 +50,25 @@ class _Risks(NamedTuple):
     before_for_later_mix: np.ndarray
 
 
+class _Turnover(NamedTuple):
+    """The probability of each pair before for those who are then not admitted, and of each after for those who were
+    not."""
+
+    leaving: np.ndarray
+    arriving: np.ndarray
+
+
 _KINDS: Memo[_Kinds] = Memo()
+_ROUNDING = 1e-9
+_APPROXIMATE = Caveat(
+    "Which patients leave care and which come into it is approximate under this Demand when several things change.",
+    is_warning=False,
+)
+_UNKNOWN_FATE = Caveat(
+    "The scenario changes how many patients are admitted. Adverse outcomes count only the admitted, and nothing here "
+    "says what becomes of the others.",
+    is_warning=False,
+)
 
 
 def _kinds(state: State, variables: frozenset[str]) -> _Kinds:
@@ -136,45 +158,101 @@ def _filled(name: str, contrast: Contrast, risks: _Risks) -> _Risks:
     return _Risks(*(np.where(np.isnan(risk), mean, risk) for risk in risks))
 
 
-def _among_those_still_treated(contrast: Contrast, risks: _Risks) -> np.ndarray:
-    """For each row, the change in one person's expected outcomes, less that from leaving care or coming into it."""
-    before, after = contrast.before, contrast.after
-    losses = np.maximum(before.probability - contrast._probability_after, 0)
-    gains = np.maximum(after.probability - contrast._on_pairs_after(before.probability), 0)
+def _turnover_in_a_logit(contrasts: Contrasts, draw: int) -> _Turnover:
+    before, after = contrasts.before, contrasts.after
+    old, new = before.probability[draw], after.probability[draw]
+    pair_after = contrasts.first.pair_after
+    outside = before.not_admitted[draw], after.not_admitted[draw]
+    lost = before.choices.sum_rows(old * (pair_after < 0))
+    weights = LogitWeights(contrasts.on_pairs_after(old[None])[0], new, outside[0], outside[1], lost)
+    inside, rest = logit_integrals(after.choices.offsets, weights, (outside[0] > 0) | (outside[1] > 0))
+    with np.errstate(invalid="ignore"):  # an option that nobody has, before or after, has no integral
+        to_rest = before.choices.spread(rest) - np.append(inside, 0.0)[pair_after]
+        leaving = old * before.choices.spread(outside[1]) * np.maximum(to_rest, 0)
+        arriving = new * after.choices.spread(outside[0]) * np.maximum(inside - after.choices.spread(rest), 0)
+    return _Turnover(np.nan_to_num(leaving), np.nan_to_num(arriving))
 
-    def mean_risk(choices: Choices, flows: np.ndarray, risk: np.ndarray) -> np.ndarray:
+
+def _net_turnover(contrasts: Contrasts, draw: int) -> _Turnover:
+    before, after = contrasts.before, contrasts.after
+    old, new = before.probability[[draw]], after.probability[[draw]]
+    losses = np.maximum(old - contrasts.on_pairs_before(new), 0)[0]
+    gains = np.maximum(new - contrasts.on_pairs_after(old), 0)[0]
+    fall = before.admitted[draw] - after.admitted[draw]
+
+    def scaled(choices: Choices, flows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         total = choices.sum_rows(flows)
-        return np.divide(choices.sum_rows(flows * risk), total, out=np.zeros(len(total)), where=total > 0)
+        return flows * choices.spread(np.divide(wanted, total, out=np.zeros(len(total)), where=total > 0))
 
-    change = after.choices.sum_rows(after.probability * risks.after)
-    change -= before.choices.sum_rows(before.probability * risks.before_for_later_mix)
-    leaving = np.maximum(before._treated - after._treated, 0)
-    arriving = np.maximum(after._treated - before._treated, 0)
-    change += leaving * mean_risk(before.choices, losses, risks.before_for_later_mix)
-    return change - arriving * mean_risk(after.choices, gains, risks.after)
+    leaving = scaled(before.choices, losses, np.maximum(fall, 0))
+    return _Turnover(leaving, scaled(after.choices, gains, np.maximum(-fall, 0)))
 
 
-def adverse_outcomes(contrast: Contrast) -> Iterator[Measure]:
-    """Under each Quality model, the expected adverse outcomes of those treated, and `reallocation_outcomes`."""
-    before, after = contrast.before, contrast.after
-    for name in contrast.qualities:
+def _has_turnover(contrasts: Contrasts) -> bool:
+    """Whether anyone can be admitted on one side of the scenario and not on the other."""
+    before, after = contrasts.before, contrasts.after
+    return after is not before and (before.demand.admissions_vary or (before.not_admitted + after.not_admitted).any())
+
+
+def _turnover_is_approximate(contrasts: Contrasts) -> bool:
+    """Net flows are exact where only one facility loses patients in a row, or only one gains."""
+    before, after = contrasts.before, contrasts.after
+    demand = before.demand
+    if contrasts.settles_to_logit or not (demand.outside or demand.admissions_vary):
+        return False
+    losses = before.probability - contrasts.on_pairs_before(after.probability)
+    gains = after.probability - contrasts.on_pairs_after(before.probability)
+    fall = before.admitted - after.admitted
+    several_lose = (before.sum_rows(losses > _ROUNDING) > 1) & (fall > _ROUNDING)
+    several_gain = (after.sum_rows(gains > _ROUNDING) > 1) & (fall < -_ROUNDING)
+    return bool((several_lose | several_gain).any())
+
+
+def _among_those_still_admitted(contrasts: Contrasts, risks: _Risks) -> np.ndarray:
+    """Draws × rows: the change in one person's expected outcomes, less that from leaving care or coming into it."""
+    before, after = contrasts.before, contrasts.after
+    old, new = before.probability, after.probability
+    if _has_turnover(contrasts):
+        find = _turnover_in_a_logit if contrasts.settles_to_logit else _net_turnover
+        turnover = [find(contrasts, draw) for draw in range(len(old))]
+        old = old - stack([one.leaving for one in turnover])
+        new = new - stack([one.arriving for one in turnover])
+    return after.sum_rows(new, risks.after) - before.sum_rows(old, risks.before_for_later_mix)
+
+
+def adverse_outcomes(contrasts: Contrasts) -> Iterator[Sums]:
+    """Under each Quality model, the expected adverse outcomes of the admitted, and `reallocation_outcomes`."""
+    before, after = contrasts.before, contrasts.after
+    for name in contrasts.first.qualities:
         try:
-            risks = _risks(name, contrast)
+            by_draw = [_risks(name, contrast) for contrast in contrasts.each]
         except (CannotAnswer, InputError) as error:
-            contrast.notes.append(f"No adverse outcomes under {name}: {str(error).rstrip('.')}.")
+            contrasts.notes.append(f"No adverse outcomes under {name}: {str(error).rstrip('.')}.")
+            contrasts.setting.unanswered.update({f"adverse_outcomes({name})", f"reallocation_outcomes({name})"})
             continue
-        baseline = tally.over_treated(before, risks.before)
-        value = tally.over_treated(after, risks.after)
-        yield from tally.tallied(f"adverse_outcomes({name})", contrast, baseline, value)
+        risks = _Risks(*map(stack, zip(*by_draw, strict=True)))
+        of_all, of_the_same = _caveats(contrasts)
+        baseline = tally.over_admitted(before, risks.before)
+        value = tally.over_admitted(after, risks.after).flagged(*of_all)
+        yield from tally.tallied(f"adverse_outcomes({name})", contrasts, baseline, value)
 
         # The change is that of the patients after the scenario. It is put on the baseline's rows, to be added to it.
         growth = after.choices.weight / np.where(before.choices.weight > 0, before.choices.weight, 1)
-        by_row = baseline.amounts.of_rows
-        moved = by_row + growth * _among_those_still_treated(contrast, risks)
-        tallies = tally.over_rows(before.choices, by_row), tally.over_rows(before.choices, moved)
-        yield from tally.tallied(f"reallocation_outcomes({name})", contrast, *tallies)
-        if not np.isclose(before.volumes.sum(), after.volumes.sum(), rtol=1e-9):
-            contrast.notes.append(
-                "Adverse outcomes count only patients who are treated, and the scenario changes how many are. "
-                "reallocation_outcomes leaves that part out. Neither says what becomes of the untreated."
-            )
+        by_row = before.sum_rows(before.probability, risks.before)
+        moved = tally.over_rows(before, by_row + growth * _among_those_still_admitted(contrasts, risks))
+        tallies = tally.over_rows(before, by_row), moved.flagged(*of_the_same)
+        yield from tally.tallied(f"reallocation_outcomes({name})", contrasts, *tallies)
+
+
+def _caveats(contrasts: Contrasts) -> tuple[list[Flag], list[Flag]]:
+    """Those of the outcomes of all the admitted, and of those admitted both before and after."""
+    if contrasts.setting.is_draw:
+        return [], []
+    of_the_same = list(left_out.no_longer_admitted(contrasts, among_the_same_people=True))
+    of_all = list(of_the_same)
+    changed = np.abs(contrasts.before.admitted[0] - contrasts.after.admitted[0]) > 100 * _ROUNDING
+    if changed.any():
+        of_all.append(Flag(_UNKNOWN_FATE, changed))
+    if _turnover_is_approximate(contrasts):
+        of_the_same.append(Flag(_APPROXIMATE, changed))
+    return of_all, of_the_same

@@ -2,112 +2,153 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from caremarket.counterfactual.metrics.metric import Measure
-from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.metrics.sums import Flag, Ratio, Sums
+from caremarket.counterfactual.states.draws import Contrasts, States
 from caremarket.counterfactual.states.groups import Grouping
-from caremarket.counterfactual.states.state import State
 from caremarket.market.accessors import data_of
 from caremarket.market.choices import Choices
 from caremarket.numerics.memo import Memo
+from caremarket.numerics.stacked import sum_groups
 
-_AREAS_LISTED: Memo[tuple[np.ndarray, np.ndarray]] = Memo()
+_UNMOVED = 1e-12
+_AREAS_TOUCHED: Memo[np.ndarray] = Memo()
+_AREA_NAMES: Memo[np.ndarray] = Memo()
+_ADMITTED: Memo[Amounts] = Memo()
 
 
 @dataclass(frozen=True, eq=False)
 class Amounts:
-    """What one patient of a row counts for: at each of the row's pairs, or in the row as a whole."""
+    """What one patient of a row counts for, at each draw: the product of the factors that are given.
 
-    choices: Choices
-    values: np.ndarray
-    by_pair: bool
-    state: State | None = None
-    """The state whose probabilities these are, which has their sums already."""
+    Attributes
+    ----------
+    probability
+        Draws × pairs. Without it, the amount belongs to the row as a whole, and to no facility.
+    by_pair
+        For each pair. It may be NaN where the probability is 0.
+    by_row
+        Draws × rows.
+    """
 
-    @cached_property
-    def of_facilities(self) -> np.ndarray:
-        return self.state.volumes if self.state else self.choices.volumes(self.values)
+    states: States
+    probability: np.ndarray | None = None
+    by_pair: np.ndarray | None = None
+    by_row: np.ndarray | None = None
+
+    def _product(self) -> np.ndarray:
+        assert self.probability is not None
+        if self.by_pair is None:
+            return self.probability
+        product = self.probability * self.by_pair
+        if np.isnan(product.sum()):
+            product[self.probability == 0] = 0.0
+        return product
 
     @cached_property
     def of_rows(self) -> np.ndarray:
-        if self.state:
-            return self.state._treated
-        return self.choices.sum_rows(self.values) if self.by_pair else self.values
+        """Draws × rows, over all of each row's patients."""
+        states = self.states
+        if self.probability is None:
+            assert self.by_row is not None
+            return self.by_row * states.choices.weight
+        if self.probability is states.probability and self.by_pair is None:
+            sums = states.admitted
+        else:
+            sums = states.sum_rows(self.probability, self.by_pair)
+            if np.isnan(sums.sum()):
+                sums = states.sum_rows(self._product())
+        return sums * (states.choices.weight if self.by_row is None else self.by_row * states.choices.weight)
+
+    @cached_property
+    def of_facilities(self) -> np.ndarray:
+        """Draws × facilities."""
+        if self.probability is self.states.probability and self.by_pair is None and self.by_row is None:
+            return self.states.volumes
+        return self.states.sum_facilities(self._product(), 1.0 if self.by_row is None else self.by_row)
 
     def total(self) -> np.ndarray:
-        return np.array([self.of_facilities.sum() if self.by_pair else self.choices.weight @ self.values])
+        return self.of_rows.sum(axis=1, keepdims=True)
 
     def of_areas(self) -> np.ndarray:
-        return np.bincount(
-            self.choices.area, self.choices.weight * self.of_rows, len(data_of(self.choices.market).areas)
-        )
+        choices = self.states.choices
+        return sum_groups(choices.area, self.of_rows, len(data_of(choices.market).areas))
 
     def of_groups(self, grouping: Grouping) -> np.ndarray:
-        if grouping.of == "facilities":
-            return grouping.of_facilities(self.of_facilities)
-        return grouping.of_rows(self.choices, self.of_rows)
+        parts = self.of_facilities if grouping.of == "facilities" else self.of_rows
+        return sum_groups(grouping.codes, parts, len(grouping.names))
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """A sum of amounts or, with a `base`, the ratio of two sums."""
+    """A sum of amounts or, with a `base`, the ratio of two sums. The masks of its `flags` are of rows of patients."""
 
     amounts: Amounts
     base: Amounts | None = None
+    flags: tuple[Flag, ...] = ()
+
+    def flagged(self, *flags: Flag) -> Tally:
+        return replace(self, flags=(*self.flags, *flags))
 
 
-def treated(state: State) -> Amounts:
-    """The treated patients themselves."""
-    return Amounts(state.choices, state.probability, by_pair=True, state=state)
+AddUp = Callable[[Amounts], np.ndarray]
 
 
-def over_treated(state: State, by_pair: np.ndarray, mean: bool = False) -> Tally:
-    """The sum or the mean of a value that a patient has when treated at a pair. It may be NaN where nobody goes."""
-    amounts = state.probability * by_pair
-    if np.isnan(amounts.sum()):
-        amounts[state.probability == 0] = 0.0
-    return Tally(Amounts(state.choices, amounts, by_pair=True), treated(state) if mean else None)
+def admitted(states: States) -> Amounts:
+    """The admitted patients themselves."""
+    return _ADMITTED.get(states, lambda: Amounts(states, states.probability))
 
 
-def over_rows(choices: Choices, by_row: np.ndarray, base: np.ndarray | None = None) -> Tally:
+def over_admitted(states: States, by_pair: np.ndarray, mean: bool = False) -> Tally:
+    """The sum or the mean of a value that a patient has when admitted at a pair."""
+    return Tally(Amounts(states, states.probability, by_pair), admitted(states) if mean else None)
+
+
+def over_rows(states: States, by_row: np.ndarray, base: np.ndarray | None = None) -> Tally:
     """The sum of a value that each patient of a row has, or its ratio to the sum of another."""
-    return Tally(Amounts(choices, by_row, False), None if base is None else Amounts(choices, base, False))
+    return Tally(Amounts(states, by_row=by_row), None if base is None else Amounts(states, by_row=base))
 
 
-def nothing(choices: Choices) -> Tally:
+def nothing(states: States) -> Tally:
     """The baseline of a number that only a scenario has."""
-    return over_rows(choices, np.zeros(choices.n_rows))
+    return over_rows(states, np.zeros((len(states.each), states.choices.n_rows)))
 
 
-def _measure(
-    table: str, keys: Mapping[str, Any], before: Tally, after: Tally, add_up: Callable[[Amounts], np.ndarray]
-) -> Measure:
-    old, new = add_up(before.amounts), add_up(after.amounts)
-    if before.base is None or after.base is None:
-        return Measure(table, keys, new, old)
-    bases = add_up(before.base), add_up(after.base)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return Measure(table, keys, new / bases[1], old / bases[0], bases)
+def _sums(table: str, keys: Mapping[str, Any], before: Tally, after: Tally, add_up: AddUp) -> Sums:
+    def ratio(side: Tally) -> Ratio:
+        return Ratio(add_up(side.amounts), None if side.base is None else add_up(side.base))
+
+    # A caveat on some patients is one on every number that they were part of.
+    flags = []
+    earlier = before.amounts.states
+    for caveat, rows in after.flags:
+        concerned = Amounts(earlier, earlier.probability, by_row=rows[None].astype(float))
+        flags.append(Flag(caveat, add_up(concerned)[0] > 0))
+    return Sums(table, keys, ratio(after), ratio(before), flags=tuple(flags))
 
 
-def tallied(metric: str, contrast: Contrast, before: Tally, after: Tally, skip: str = "") -> Iterator[Measure]:
+def tallied(metric: str, contrasts: Contrasts, before: Tally, after: Tally, skip: str = "") -> Iterator[Sums]:
     """The row of the whole market, and those of the groups. `skip` is a kind of group for which it has no meaning."""
-    yield _measure("scenarios", {"metric": metric, "facility": ""}, before, after, Amounts.total)
-    yield from by_group(metric, contrast, before, after, skip)
+    yield _sums("scenarios", {"metric": metric, "facility": ""}, before, after, Amounts.total)
+    yield from by_group(metric, contrasts, before, after, skip)
 
 
-def by_group(metric: str, contrast: Contrast, before: Tally, after: Tally, skip: str = "") -> Iterator[Measure]:
-    for grouping in contrast._setting.groupings:
-        if grouping.of != skip and (grouping.of != "facilities" or before.amounts.by_pair):
-            add_up = functools.partial(Amounts.of_groups, grouping=grouping)
-            yield _measure("groups", group_keys(metric, grouping), before, after, add_up)
+def by_group(metric: str, contrasts: Contrasts, before: Tally, after: Tally, skip: str = "") -> Iterator[Sums]:
+    has_facilities = before.amounts.probability is not None
+    for grouping in contrasts.setting.groupings:
+        if grouping.of == skip or (grouping.of == "facilities" and not has_facilities):
+            continue
+
+        def add_up(amounts: Amounts, grouping: Grouping = grouping) -> np.ndarray:
+            return amounts.of_groups(grouping)
+
+        yield _sums("groups", group_keys(metric, grouping), before, after, add_up)
 
 
 def group_keys(metric: str, grouping: Grouping) -> dict[str, Any]:
@@ -115,57 +156,52 @@ def group_keys(metric: str, grouping: Grouping) -> dict[str, Any]:
 
 
 def by_facility(
-    metric: str, contrast: Contrast, before: Tally, after: Tally, peers: Callable[[Choices], np.ndarray] | None = None
-) -> Measure:
+    metric: str, contrasts: Contrasts, before: Tally, after: Tally, peers: Callable[[Choices], np.ndarray] | None = None
+) -> Sums:
     """The rows of the facilities that are open before or after.
 
     `peers` gives each facility a code, such as its system's. An open facility then has the number of all its peers.
     """
+    listed = contrasts.first.listed
 
-    def add_up(part: Amounts) -> np.ndarray:
-        totals = part.of_facilities
+    def add_up(amounts: Amounts) -> np.ndarray:
+        totals, choices = amounts.of_facilities, amounts.states.choices
         if peers is not None:
-            codes = peers(part.choices)
-            totals = np.bincount(codes, totals)[codes] * part.choices.market.is_open
-        return contrast.pad(totals)[contrast.listed]
+            codes = peers(choices)
+            totals = sum_groups(codes, totals, codes.max() + 1)[:, codes] * choices.market.is_open
+        padded = np.zeros((len(totals), contrasts.after.choices.n_facilities))
+        padded[:, : choices.n_facilities] = totals
+        return padded[:, listed]
 
-    keys = {"metric": metric, "facility": contrast.after.market.facility_ids[contrast.listed]}
-    return _measure("scenarios", keys, before, after, add_up)
+    keys = {"metric": metric, "facility": contrasts.after.market.facility_ids[listed]}
+    return _sums("scenarios", keys, before, after, add_up)
 
 
-def by_area(metric: str, contrast: Contrast, before: Tally, after: Tally, every: bool = False) -> Iterator[Measure]:
+def by_area(metric: str, contrasts: Contrasts, before: Tally, after: Tally, every: bool = False) -> Iterator[Sums]:
     """The rows of the areas whose patients the scenario touches, or of `every` area. A market of one area has none."""
+    names = _AREA_NAMES.get(contrasts, lambda: data_of(contrasts.before.market).areas["area"].to_numpy(object))
+    if len(names) < 2:
+        return
 
-    def listed() -> tuple[np.ndarray, np.ndarray]:
-        names = data_of(contrast.before.market).areas["area"].to_numpy(object)
-        rows = np.arange(len(names)) if every else np.unique(contrast.before.choices.area[rows_touched(contrast)])
-        return (rows, names[rows]) if len(names) > 1 else (rows[:0], names[:0])
+    def rows(areas: np.ndarray) -> Sums:
+        keys = {"metric": metric, "area": names[areas]}
+        return _sums("areas", keys, before, after, lambda amounts: amounts.of_areas()[:, areas])
 
-    areas, names = _AREAS_LISTED.get(contrast, listed, every)
-    if len(areas):
-        yield _measure("areas", {"metric": metric, "area": names}, before, after, lambda part: part.of_areas()[areas])
+    def touched() -> np.ndarray:
+        return np.unique(contrasts.before.choices.area[rows_touched(contrasts)])
 
-
-def rows_touched(contrast: Contrast) -> np.ndarray:
-    """For each row, whether its patients' choices or number change."""
-    before, after = contrast.before, contrast.after
-    moved = before.choices.sum_rows(np.abs(contrast._probability_after - before.probability))
-    moved += np.abs(after._treated - before._treated)
-    same_surplus = np.isclose(after.prediction.surplus, before.prediction.surplus, rtol=0, atol=1e-12)
-    return (moved > 1e-12) | ~same_surplus | (after.choices.weight != before.choices.weight)
-
-
-def pooled(metric: str, contrast: Contrast, before: np.ndarray, after: np.ndarray, how: str) -> Iterator[Measure]:
-    """The rows of the groups of facilities, from a value for each facility: their "sum", or "mean" over patients."""
-    for grouping in contrast._setting.groupings:
-        if grouping.of == "facilities":
-            old = _pool(grouping, contrast.pad(before, np.nan), contrast.pad(contrast.before.volumes), how)
-            new = _pool(grouping, after, contrast.after.volumes, how)
-            yield Measure("groups", group_keys(metric, grouping), new, old)
+    listed = np.arange(len(names)) if every else _AREAS_TOUCHED.get(contrasts, touched)
+    if len(listed):
+        yield replace(rows(listed), adds=False)
+    # An area's total needs all its segments, and not only those in which the scenario touches it.
+    if contrasts.setting.has_totals and not contrasts.setting.is_draw:
+        yield replace(rows(np.arange(len(names))), only_for_totals=True)
 
 
-def _pool(grouping: Grouping, values: np.ndarray, volumes: np.ndarray, how: str) -> np.ndarray:
-    weights = ~np.isnan(values) * (volumes if how == "mean" else 1.0)
-    totals = grouping.of_facilities(np.nan_to_num(values) * weights)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return totals / grouping.of_facilities(weights) if how == "mean" else totals
+def rows_touched(contrasts: Contrasts) -> np.ndarray:
+    """For each row, whether its patients' choices or number change at the first draw."""
+    before, after = contrasts.before, contrasts.after
+    moved = before.sum_rows(np.abs(contrasts.on_pairs_before(after.probability) - before.probability))
+    moved += np.abs(after.admitted - before.admitted)
+    same_surplus = np.isclose(after.surplus[0], before.surplus[0], rtol=0, atol=_UNMOVED)
+    return (moved[0] > _UNMOVED) | ~same_surplus | (after.choices.weight != before.choices.weight)

@@ -1,74 +1,99 @@
 """Willingness to pay (WTP) for a system: the consumer surplus lost without it.
 
-With S the system's probability for a patient, it is Σ -ln(1 - S) in a logit.
+With S the system's probability for a patient, it is Σ -ln(1 - S) in a logit. It has no finite size for a *captive*, a
+patient who has no option beyond the parties. Dropping captives could make a merger to monopoly look as if it lowered
+WTP, so their S is capped, and the number carries a caveat.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from caremarket.counterfactual.caveat import Caveat
 from caremarket.counterfactual.metrics import tally
-from caremarket.counterfactual.metrics.metric import Measure
-from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.metrics.sums import Flag, Sums
+from caremarket.counterfactual.states.draws import Contrasts
 from caremarket.disclosure import patient_count
 from caremarket.errors import CannotAnswer
+from caremarket.market.choices import Choices
+from caremarket.numerics.memo import Memo
+
+_WEIGHTS: Memo[np.ndarray] = Memo()
 
 CAP = 0.99
+CAPPED_WTP = -np.log(1 - CAP)
+_WORTH_A_WARNING = 0.01  # of the merged system's WTP; captives who hold less are mentioned in a note
 
 
 class _MergerValue(NamedTuple):
-    """For each row, the WTP for the parties apart and together, and whether it had to be capped."""
+    """Draws × rows: the WTP for the parties apart and together, and whether it had to be capped."""
 
     apart: np.ndarray
     together: np.ndarray
     capped: np.ndarray
 
 
-def _merger_value(contrast: Contrast, parties: Mapping[str, np.ndarray], weights: np.ndarray | float) -> _MergerValue:
-    cap = -np.log(1 - CAP)
-    together = contrast.unmerged.willingness_to_pay(np.any(list(parties.values()), axis=0))
-    apart = np.array([contrast.before.willingness_to_pay(members) for members in parties.values()])
+def _merger_value(contrasts: Contrasts, parties: Mapping[str, np.ndarray]) -> _MergerValue:
+    together = contrasts.unmerged.willingness_to_pay(np.any(list(parties.values()), axis=0))
+    apart = np.array([contrasts.before.willingness_to_pay(members) for members in parties.values()])
     capped = np.isinf(together) | np.isinf(apart).any(axis=0)
     # Where the merged share is capped, so is each party's, or a merger to monopoly could seem to lower WTP.
-    apart = np.where(capped, np.minimum(apart, cap), apart)
-    return _MergerValue(weights * apart.sum(axis=0), weights * np.where(np.isinf(together), cap, together), capped)
+    apart = np.where(capped, np.minimum(apart, CAPPED_WTP), apart)
+    return _MergerValue(apart.sum(axis=0), np.where(np.isinf(together), CAPPED_WTP, together), capped)
 
 
-def _wtp_rows(name: str, arguments: list[str], contrast: Contrast, value: _MergerValue) -> Iterator[Measure]:
+def captives_caveat(captives: float, share_of_wtp: float) -> Caveat:
+    """`share_of_wtp` is the captives' part of the merged system's capped WTP."""
+    text = (
+        f"{patient_count(captives)} patients have no option beyond the merging parties, or none with room for them, so "
+        f"their willingness to pay (WTP) has no finite size. It is capped as if the parties' share were {CAP}."
+    )
+    if share_of_wtp < _WORTH_A_WARNING:
+        return Caveat(f"{text} They account for under {_WORTH_A_WARNING:.0%} of it.", is_warning=False)
+    return Caveat(f"{text} If the choice sets are too narrow, widen them.", bound="at least")
+
+
+def _rows(
+    name: str, arguments: list[str], contrasts: Contrasts, value: _MergerValue, weights: tuple[np.ndarray, np.ndarray]
+) -> Iterator[Sums]:
     """The levels, and their rise in per cent, which has an interval of its own."""
     suffix = f"({', '.join(arguments)})" if arguments else ""
-    before = tally.over_rows(contrast.before.choices, value.apart)
-    after = tally.over_rows(contrast.after.choices, value.together)
-    for level in tally.tallied(name + suffix, contrast, before, after):
-        assert level.baseline is not None
+    before = tally.over_rows(contrasts.before, weights[0] * value.apart)
+    after = tally.over_rows(contrasts.after, weights[1] * value.together)
+    captives = value.capped[0] > 0
+    if captives.any() and not contrasts.setting.is_draw:
+        amounts = after.amounts.of_rows[0]
+        caveat = captives_caveat(contrasts.before.choices.weight[captives].sum(), amounts @ captives / amounts.sum())
+        after = after.flagged(Flag(caveat, captives))
+    for level in tally.tallied(name + suffix, contrasts, before, after):
         yield level
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rise = 100 * (level.value / level.baseline - 1)
-        no_rise = np.where(np.isnan(rise), np.nan, 0.0)
-        yield Measure(level.table, {**level.keys, "metric": f"{name}_percent{suffix}"}, rise, no_rise)
+        yield replace(level, keys={**level.keys, "metric": f"{name}_percent{suffix}"}, in_percent=True)
 
 
-def wtp(contrast: Contrast, weight: str | None = None) -> Iterator[Measure]:
+def wtp(contrasts: Contrasts, weight: str | None = None) -> Iterator[Sums]:
     """Willingness to pay for the parties to each merger, apart and together, before facilities respond to the merger.
 
     With a `weight`, such as the DRG's, each admission counts for that much.
     """
-    if not contrast.mergers:
-        if weight is not None:
+    mergers = contrasts.first.mergers
+    if not mergers:
+        if weight is not None and not contrasts.setting.merges_elsewhere:
             raise CannotAnswer("the scenario has no merger")
         return
-    name = "wtp" if weight is None else "weighted_wtp"
-    arguments = [] if weight is None else [weight]
-    weights = 1.0 if weight is None else contrast.before.choices.row_means(weight)
-    values = [_merger_value(contrast, parties, weights) for parties in contrast.mergers]
-    if len(values) > 1:
-        for parties, value in zip(contrast.mergers, values, strict=True):
-            yield from _wtp_rows(name, [*arguments, " + ".join(parties)], contrast, value)
-    total = _MergerValue(*np.sum(values, axis=0))
-    yield from _wtp_rows(name, arguments, contrast, total)
-    if total.capped.any():
-        patients = patient_count(contrast.before.choices.weight[total.capped > 0].sum())
-        contrast.notes.append(f"{patients} patients have no option beyond the parties. WTP caps their share at {CAP}.")
+    name, arguments, weights = "wtp", [], (np.ones(1), np.ones(1))
+    if weight is not None:
+        name, arguments = "weighted_wtp", [weight]
+        weights = _mean_weights(contrasts.before.choices, weight), _mean_weights(contrasts.after.choices, weight)
+    values = [_merger_value(contrasts, parties) for parties in mergers]
+    if len(mergers) > 1 or contrasts.setting.merges_elsewhere:
+        for parties, value in zip(mergers, values, strict=True):
+            yield from _rows(name, [*arguments, " + ".join(parties)], contrasts, value, weights)
+    yield from _rows(name, arguments, contrasts, _MergerValue(*np.sum(values, axis=0)), weights)
+
+
+def _mean_weights(choices: Choices, weight: str) -> np.ndarray:
+    return _WEIGHTS.get(choices, lambda: choices.row_means(weight), weight)

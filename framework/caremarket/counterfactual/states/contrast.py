@@ -36,6 +36,14 @@ class Setting:
     is_part: bool = False
     """Whether the states hold only the rows that the scenario touches."""
     profile: Profile | None = None
+    merges_elsewhere: bool = False
+    """Whether the scenario has a merger none of whose parties is in this segment."""
+    unanswered: set[str] = field(default_factory=set)
+    """The metrics that failed or were refused here. A total that lacks them is incomplete."""
+    has_totals: bool = False
+    """Whether the segment is one of several, whose numbers are added up."""
+    is_draw: bool = False
+    """Whether it serves the intervals, which need no caveats and may take a shortcut that the estimates do not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +102,3 @@ class Contrast:
             known = before.facility, find_pairs(after.offsets, after.facility, rows, before.facility.astype(np.int64))
             _PAIRS_AFTER.keep(after, known)
         return known[1]
-
-    def _on_pairs_after(self, by_pair_before: np.ndarray) -> np.ndarray:
-        """0 for a pair that is new."""
-        values = np.zeros(self.after.choices.size + 1)
-        values[self.pair_after] = by_pair_before
-        return values[:-1]
-
-    @cached_property
-    def _probability_after(self) -> np.ndarray:
-        """For each pair before."""
-        return np.append(self.after.probability, 0.0)[self.pair_after]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.changes.change import Change
+from caremarket.counterfactual.states.mergers import Merger, find_mergers
+from caremarket.counterfactual.states.splitting import split_for
 from caremarket.data.edits import OFFERED
-from caremarket.errors import listing
 from caremarket.market.accessors import (
     added_utility,
     data_of,
@@ -22,11 +23,10 @@ from caremarket.market.accessors import (
     patient_counts,
     with_data,
     with_owners_of,
+    with_split,
 )
 from caremarket.market.choice_sets import rules_edited
 from caremarket.market.market import Market
-
-Merger = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,19 @@ class Edit:
         for change in changes:
             after = change.apply(after)
         before = market
-        if (
-            data_of(after).kept_apart != data_of(market).kept_apart
-        ):  # the edits tell more patients apart, and so must both
-            data = data_of(after) if data_of(after).rules is data_of(market).rules else None
-            data = data or replace(data_of(market), kept_apart=data_of(after).kept_apart)
-            before = with_data(market, data)
+        old, new = data_of(market), data_of(after)
+        if new.kept_apart != old.kept_apart:  # the edits tell more patients apart, and so must both markets
+            before = with_data(market, new if new.rules is old.rules else replace(old, kept_apart=new.kept_apart))
         edit = Edit(before, after)
         return Edit(market, market) if edit.changes_only_owners and not edit.changes_owners else edit
+
+    def split_by(self, expressions: Iterable[str]) -> Edit:
+        """The same edit, with rows that hold only patients who are alike in these expressions and in their growth."""
+        split = split_for(expressions, self.before, self.after)
+        if split is None:
+            return self
+        before = with_split(self.before, split)
+        return Edit(before, before if self.after is self.before else with_split(self.after, split))
 
     @cached_property
     def changed(self) -> dict[str, np.ndarray]:
@@ -114,25 +119,9 @@ class Edit:
         return self._only_closes_or_merges and not self.changes_owners and bool(keep_their_ranks)
 
     @cached_property
-    def mergers(self) -> tuple[Merger, ...]:
-        """For each owner that now holds facilities of several earlier owners, those parties as masks of `after`."""
-        if not self.changes_owners:
-            return ()
-        owners = self.after.systems[: len(self.before.systems)]
-        holdings = pd.DataFrame({"owner": owners, "earlier": self.before.systems}).drop_duplicates()
-        return tuple(map(self._parties, holdings["owner"][holdings["owner"].duplicated()].unique()))
-
-    def _parties(self, owner: str) -> Merger:
-        """A party is a whole system, or those of its facilities that joined. A new facility is a party by itself."""
-        ids = self.after.facility_ids
-        earlier = np.append(self.before.systems, ids[len(self.before.systems) :])
-        held = self.after.systems == owner
-        parties = {}
-        for system in dict.fromkeys(earlier[held]):
-            members = held & (earlier == system)
-            is_whole = members.sum() == (earlier == system).sum()
-            parties[system if is_whole else listing(ids[members], len(ids))] = members
-        return dict(sorted(parties.items(), key=lambda party: f" + {owner} + ".find(f" + {party[0]} + ")))
+    def mergers(self) -> list[Merger]:
+        """The owners that now hold facilities of several earlier owners."""
+        return find_mergers([(self.before, self.after)]) if self.changes_owners else []
 
     @cached_property
     def unmerged(self) -> Market:

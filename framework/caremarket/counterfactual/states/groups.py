@@ -1,36 +1,32 @@
 """A scenario's `by`: groups of facilities, of areas or of patients.
 
-Rows of a Demand need not tell the groups apart. A row is shared out among them as its admissions are.
+The rows have been split by every group's expression, so each row belongs to one group.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from caremarket.data.keys import in_order
 from caremarket.errors import InputError
 from caremarket.formula.scope import Scope, textual
-from caremarket.market.accessors import data_of, patient_counts
 from caremarket.market.choices import Choices
 from caremarket.market.editing import raw_variables
 from caremarket.market.market import Market
-from caremarket.market.scopes import PatientScope
-from caremarket.numerics.memo import Memo
 
 MISSING = "(missing)"
 _MOST_GROUPS = 5000
-_ROW_WEIGHTS: Memo[sparse.csr_array] = Memo()
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """`codes` has a group for each facility after the scenario, or for each row of `market.patients`.
+    """The groups that one expression makes.
 
-    `of` is "facilities", "areas" or "patients". The code after the last name is for what no group counts.
+    `of` is "facilities", "areas" or "patients". `codes` has the group of each facility after the scenario, or else of
+    each row. The code after the last name is for a facility that no group counts.
     """
 
     by: str
@@ -38,25 +34,9 @@ class Grouping:
     names: np.ndarray
     codes: np.ndarray
 
-    def of_facilities(self, values: np.ndarray) -> np.ndarray:
-        """Add up a value for each facility."""
-        return np.bincount(self.codes[: len(values)], values, len(self.names) + 1)[:-1]
-
-    def of_rows(self, choices: Choices, per_patient: np.ndarray) -> np.ndarray:
-        """Add up a value for each patient of each row."""
-        return _ROW_WEIGHTS.get(choices, lambda: self._row_weights(choices), self.by) @ per_patient
-
-    def _row_weights(self, choices: Choices) -> sparse.csr_array:
-        """Groups × rows."""
-        members = np.flatnonzero(choices.members >= 0)
-        row = choices.members[members]
-        admitted = data_of(choices.market).chosen[members] >= 0
-        has_admissions = np.bincount(row, admitted, choices.n_rows) > 0
-        counts = patient_counts(choices.market)[members] * (admitted | ~has_admissions[row])
-        totals = np.bincount(row, counts, choices.n_rows)
-        weights = np.divide(counts * choices.weight[row], totals[row], out=np.zeros(len(row)), where=counts > 0)
-        shape = (len(self.names) + 1, choices.n_rows)
-        return sparse.csr_array((weights, (self.codes[members], row)), shape=shape)[:-1]
+    def of_rows(self, rows: np.ndarray) -> Grouping:
+        """The same groups, for choices that have only the rows in a mask."""
+        return self if self.of == "facilities" else replace(self, codes=self.codes[rows])
 
 
 def level_of(by: str, market: Market) -> str:
@@ -69,8 +49,9 @@ def level_of(by: str, market: Market) -> str:
     raise InputError(f"by = '{by}' differs between a patient's options. Group facilities, or patients, one at a time.")
 
 
-def grouping(by: str, before: Market, after: Market) -> Grouping:
+def grouping(by: str, choices: Choices, after: Market) -> Grouping:
     """Everything keeps the group that it had before the scenario, so that a group's change is that of its members."""
+    before = choices.market
     of = level_of(by, before)
     if of == "facilities":
         labels = labels_of(before.facility_scope(), by)
@@ -78,8 +59,8 @@ def grouping(by: str, before: Market, after: Market) -> Grouping:
         counted = after.is_open | (~after.is_barred & (labels != MISSING))  # a Response may open a candidate
         counted[: len(before.is_open)] |= before.is_open
     else:
-        labels = labels_of(PatientScope(before), by)
-        counted = (data_of(before).chosen >= 0) | (labels != MISSING)
+        labels = labels_of(choices.by_row, by)
+        counted = np.ones(len(labels), dtype=bool)
     found = set(labels[counted])
     if len(found) > _MOST_GROUPS:
         raise InputError(f"by = '{by}' makes {len(found):,} groups. Use at most {_MOST_GROUPS:,}, as with 'age >= 75'.")

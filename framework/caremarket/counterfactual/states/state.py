@@ -17,8 +17,15 @@ from caremarket.market.market import Market
 from caremarket.numerics.memo import BoundedMemo, Memo
 
 _MOST_REMOVALS_KEPT = 4  # WTP and diversion share a few; a metric that tries every system must not fill the memory
+_ROUNDING = 1e-7  # a probit's probabilities add up to 1 no more exactly
 _REMOVALS: Memo[State] = BoundedMemo(_MOST_REMOVALS_KEPT)
 _VALUES: Memo[np.ndarray] = Memo()
+
+
+def not_admitted(admitted: np.ndarray) -> np.ndarray:
+    """What the admitted share of each row leaves of 1, where that is more than rounding."""
+    rest = 1 - admitted
+    return np.where(rest > _ROUNDING, rest, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +90,26 @@ class State:
         return self.choices.volumes(self.probability)
 
     @cached_property
-    def _treated(self) -> np.ndarray:
-        """For each row, the share that is treated at any facility."""
+    def _admitted(self) -> np.ndarray:
+        """For each row, the share that is admitted at any facility."""
         return self.choices.sum_rows(self.probability)
 
     @property
-    def _untreated(self) -> np.ndarray:
-        rest = 1 - self._treated
-        return np.where(rest > 1e-7, rest, 0)
+    def _not_admitted(self) -> np.ndarray:
+        return not_admitted(self._admitted)
+
+    @cached_property
+    def _settled(self) -> State:
+        """The state as one patient faces it: an inner Demand, with the waits and the crowding held fixed."""
+        if self.presence is not None:
+            return self
+        demand, choices, shift = self.demand.settled(self.choices, self.shift)
+        return self if demand is self.demand else State(demand, choices, shift)
 
     @cached_property
     def unserved(self) -> float:
         """Patients at no facility: with the outside option if the model has one, and otherwise stranded."""
-        return float(self.choices.weight @ self._untreated)
+        return float(self.choices.weight @ self._not_admitted)
 
     @cached_property
     def cache(self) -> dict[Any, Any]:

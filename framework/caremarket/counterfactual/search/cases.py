@@ -19,7 +19,7 @@ from caremarket.counterfactual.changes.facilities import Open
 from caremarket.counterfactual.intervals import interval
 from caremarket.counterfactual.measuring import Answer, change_of
 from caremarket.counterfactual.scenario import Question
-from caremarket.counterfactual.sweep_options import Sweep
+from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.data.rows import as_row
 from caremarket.errors import InputError, listing
 from caremarket.estimation.fit import Fit
