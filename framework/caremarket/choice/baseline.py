@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from caremarket.data.edits import COUNT, OFFERED, Adjustment, Edits
+from caremarket.data.edits import COUNT, OFFERED, Adjustment
 from caremarket.errors import CannotAnswer, listing
 from caremarket.formula.scope import column_values
-from caremarket.market.accessors import as_read, data_of, edited_facilities, with_data
+from caremarket.market.accessors import as_read, data_of, edited_facilities, edits_of, with_adjustments, with_data
 from caremarket.market.choice_sets import rule_variables
 from caremarket.market.choices import Choices
 from caremarket.market.market import Market
@@ -64,7 +64,7 @@ class Baseline(Record):
         for name in table:
             if name not in read or not pd.Series(_values(read[name])).equals(pd.Series(_values(existing[name]))):
                 edited.append(name)
-        edits = _edits_of(market)
+        edits = edits_of(market)
         return Baseline(
             facilities=existing[[*_KEYS, *edited]] if edited else None,
             opened=table.iloc[len(read) :] if len(table) > len(read) else None,
@@ -95,7 +95,7 @@ class Baseline(Record):
     def changed_covariates(self, market: Market) -> list[str]:
         """The patient and area variables that were edited in this market, and not so in the baseline."""
         fitted = tuple(Adjustment(**fields) for fields in self.adjustments)
-        now = _edits_of(market).adjustments
+        now = edits_of(market).adjustments
         later = now[_shared(now, fitted) :]
         return sorted({edit.variable for edit in later if _is_of_covariate(edit, market)})
 
@@ -118,17 +118,7 @@ class Baseline(Record):
         if self.pairs is not None:
             rebuilt = rebuilt.with_pairs(self.pairs)
         adjustments = tuple(Adjustment(**fields) for fields in self.adjustments)
-        return _with_adjustments(rebuilt, adjustments, same_reach=False)
-
-
-def _edits_of(market: Market) -> Edits:
-    return market._edits  # noqa: SLF001
-
-
-def _with_adjustments(market: Market, adjustments: tuple[Adjustment, ...], same_reach: bool) -> Market:
-    """The market with these adjustments in place of its own. Unless `same_reach`, its choice sets are built anew."""
-    edits = replace(_edits_of(market), adjustments=adjustments)
-    return market._with(edits=edits, same_reach=same_reach)  # noqa: SLF001
+        return with_adjustments(rebuilt, adjustments, same_reach=False)
 
 
 def _values(column: pd.Series) -> np.ndarray:
@@ -157,8 +147,8 @@ def _shared(first: tuple[Adjustment, ...], second: tuple[Adjustment, ...]) -> in
 
 def _with_covariates_of(market: Market, fitted: Market) -> Market:
     """The fitted market, in which patients and areas have the covariates that they have in `market`."""
-    now = _edits_of(market).adjustments
-    then = _edits_of(fitted).adjustments
+    now = edits_of(market).adjustments
+    then = edits_of(fitted).adjustments
     shared = _shared(now, then)
     adjustments = list(then)
     changed = set()
@@ -177,7 +167,7 @@ def _with_covariates_of(market: Market, fitted: Market) -> Market:
     if not changed:
         return fitted
     same_reach = not changed & rule_variables(fitted)
-    return _with_adjustments(fitted, tuple(adjustments), same_reach)
+    return with_adjustments(fitted, tuple(adjustments), same_reach)
 
 
 def unedited(choices: Choices, columns: Mapping[str, Any] | None = None) -> Choices:

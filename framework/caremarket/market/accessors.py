@@ -16,7 +16,7 @@ from caremarket.numerics.memo import Memo
 
 if TYPE_CHECKING:
     from caremarket.data.data import Data
-    from caremarket.data.edits import Split
+    from caremarket.data.edits import Adjustment, Edits, Split
     from caremarket.data.reach import Reach
     from caremarket.market.market import Market
 
@@ -46,6 +46,11 @@ def edited_facilities(market: Market) -> pd.DataFrame:
 def edited_pairs(market: Market) -> pd.DataFrame | None:
     """The table of pairs, or the one that a scenario put in its place."""
     return market._pairs
+
+
+def edits_of(market: Market) -> Edits:
+    """What scenarios have changed, beyond the tables of facilities and pairs."""
+    return market._edits
 
 
 def patient_counts(market: Market) -> np.ndarray:
@@ -92,6 +97,11 @@ def as_read(market: Market) -> Market:
 def with_data(market: Market, data: Data, facilities: pd.DataFrame | None = None) -> Market:
     """The market's edits, applied to other data and perhaps to another table of facilities."""
     return market._of(data, market._facilities if facilities is None else facilities, market._edits)
+
+
+def with_adjustments(market: Market, adjustments: tuple[Adjustment, ...], same_reach: bool) -> Market:
+    """The market with these adjustments in place of its own. Unless `same_reach`, its choice sets are built anew."""
+    return market._with(edits=replace(market._edits, adjustments=adjustments), same_reach=same_reach)
 
 
 def with_owners_of(market: Market, other: Market, systems: np.ndarray) -> Market:
