@@ -35,6 +35,10 @@ class LinearDemand(Demand):
             return self.utility.variables()
         return self.utility.variables() | self.effects.variables()
 
+    def _inherits(self, base: type, *methods: str) -> bool:
+        """Whether these methods are the base's own. A subclass that overrides one may be another model."""
+        return all(getattr(type(self), name) is getattr(base, name) for name in methods)
+
     def _fixed_coefficients(self) -> np.ndarray:
         """The coefficients, with a zero for each random coefficient."""
         return self.coefficients

@@ -108,6 +108,16 @@ class NestedShareDemand(cm.Demand):
             surplus += mass * at_node.surplus
         return cm.Prediction(probability, surplus)
 
+    def _choose(self, choices: cm.Choices, utilities: np.ndarray) -> cm.Prediction:
+        return NestedLogit(choices, self.nests, self.nesting).predict(utilities)
+
+    def random_utilities(self, choices: cm.Choices, shift: np.ndarray) -> Iterator[cm.RandomUtility] | None:
+        """A nested logit for each integration node. A negative ρ is not consistent with utility maximisation."""
+        if self.nesting < 0:
+            return None
+        nodes = self._utilities_by_node(choices, shift)
+        return (cm.RandomUtility(utility, mass, self._choose) for mass, utility in nodes)
+
     def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         model = NestedLogit(choices, self.nests, self.nesting)
         matrix = np.zeros((choices.n_facilities,) * 2)

@@ -84,14 +84,17 @@ class Rationed(cm.WrappedDemand):
     room: np.ndarray
     waits: np.ndarray
 
-    def _solved(self, queues: Queues) -> cm.Prediction:
-        """The prediction once waits have risen as far beyond the equilibrium's as these choices require."""
-        solution = solve_waits(
+    def _extra_waits(self, queues: Queues) -> Solution:
+        """How far waits must rise beyond the equilibrium's for these choices."""
+        return solve_waits(
             lambda extra: queues.volumes(self.waits + extra),
             lambda extra: queues.jacobian(self.waits + extra),
             self.room,
             floor=np.zeros(len(self.room)),
         )
+
+    def _solved(self, queues: Queues) -> cm.Prediction:
+        solution = self._extra_waits(queues)
         prediction = queues.prediction(self.waits + solution.x)
         return prediction if solution.converged else prediction._replace(solution=solution)
 
@@ -100,6 +103,10 @@ class Rationed(cm.WrappedDemand):
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
         return self._solved(self._queues(choices, shift))
+
+    def settled(self, choices: cm.Choices, shift: np.ndarray) -> tuple[cm.Demand, cm.Choices, np.ndarray]:
+        extra = self._extra_waits(self._queues(choices, shift)).x
+        return self.inner.settled(choices, shift - extra)
 
     def volumes(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         return self._queues(choices, shift).volumes(self.waits)
@@ -114,3 +121,35 @@ class Rationed(cm.WrappedDemand):
             return self.inner.expected_jacobian(choices, shift, presence)
 
         return self._solved(Queues(predict, slopes, choices, shift + self.waits))
+
+    # At fixed waits, the derivatives are the inner Demand's.
+
+    @property
+    def exact_curvature(self) -> bool:
+        return self.inner.exact_curvature
+
+    @property
+    def exact_entry(self) -> bool:
+        return self.inner.exact_entry
+
+    def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
+        return self.inner.jacobian(choices, shift)
+
+    def curvature(self, choices: cm.Choices, shift: np.ndarray, margin: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        return self.inner.curvature(choices, shift, margin, owner)
+
+    def sensitivity(self, choices: cm.Choices, shift: np.ndarray, variable: str, relative: bool = False) -> np.ndarray:
+        return self.inner.sensitivity(choices, shift, variable, relative)
+
+    def expected_jacobian(self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray) -> np.ndarray:
+        return self.inner.expected_jacobian(choices, shift, presence)
+
+    def volumes_if_present(
+        self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray, own: float = 0.0
+    ) -> np.ndarray:
+        return self.inner.volumes_if_present(choices, shift, presence, own)
+
+    def entry_slopes(
+        self, choices: cm.Choices, shift: np.ndarray, presence: np.ndarray, variable: str | None = None
+    ) -> cm.EntrySlopes:
+        return self.inner.entry_slopes(choices, shift, presence, variable)

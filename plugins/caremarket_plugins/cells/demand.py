@@ -78,6 +78,10 @@ class CellDemand(cm.Demand):
     def rows_are_independent(self) -> bool:
         return True
 
+    @property
+    def has_latent_draws(self) -> bool:
+        return True
+
     def variables(self) -> frozenset[str]:
         return frozenset(name for layer in self.layers for name in layer)
 
@@ -133,20 +137,34 @@ class CellDemand(cm.Demand):
         sizes = self._sizes(choices)
         return sizes if self.drawn is None else (sizes + 1) / 2  # resampling adds the same variance again
 
-    def _choose(self, choices: cm.Choices, log_count: np.ndarray, shift: np.ndarray) -> cm.Prediction:
-        """The prediction from the log of each pair's count."""
-        stayed = self._link(choices).stayed
+    def _log_counts(self, choices: cm.Choices) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.append(np.log(self.count), -np.inf)[self._link(choices).pairs]
+
+    def _utilities(self, choices: cm.Choices, log_count: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Each pair's utility relative to the outside option, from the log of its count."""
         utility = log_count + shift[choices.facility]
         if self.outside:
+            stayed = self._link(choices).stayed
             utility -= choices.spread(np.append(np.log(self.count), _NO_OUTSIDE_COUNT)[stayed])
-        probability, surplus, _ = logit(choices, utility)
+        return utility
+
+    def random_utilities(self, choices: cm.Choices, shift: np.ndarray) -> list[cm.RandomUtility] | None:
+        """The logit in the log counts. A parameter draw is none, since a closure may add a patient to its cells."""
+        if self.drawn is not None:
+            return None
+        return [cm.RandomUtility(self._utilities(choices, self._log_counts(choices), shift))]
+
+    def _choose(self, choices: cm.Choices, log_count: np.ndarray, shift: np.ndarray) -> cm.Prediction:
+        """The prediction from the log of each pair's count."""
+        probability, surplus, _ = logit(choices, self._utilities(choices, log_count, shift))
         if self.outside:
+            stayed = self._link(choices).stayed
             surplus[(stayed < 0) & (surplus == 0)] = -np.inf
         return cm.Prediction(probability, surplus)
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
-        with np.errstate(divide="ignore"):
-            log_count = np.append(np.log(self.count), -np.inf)[self._link(choices).pairs]
+        log_count = self._log_counts(choices)
         probability, surplus, _ = self._choose(choices, log_count, shift)
         if self.drawn is None and not self.correct_bias:
             return cm.Prediction(probability, surplus)

@@ -152,6 +152,13 @@ class CongestedDemand(cm.Demand):
         found = self.solve(choices, shift)
         return self.logit.choose(found.choices, found.utility)._replace(solution=found.solution)
 
+    def settled(self, choices: cm.Choices, shift: np.ndarray) -> tuple[cm.Demand, cm.Choices, np.ndarray]:
+        found = self.solve(choices, shift)
+        if not found.solution.converged:
+            return self, choices, shift
+        at_shares = choices.on(choices.market.with_facilities(share=found.shares))
+        return FixedShareDemand.of(self), at_shares, shift
+
     def through_equilibrium(self, found: ShareEquilibrium, direct: np.ndarray) -> np.ndarray:
         """The equilibrium changes in volumes, from the `direct` changes at fixed shares (in columns)."""
         if not found.solution.converged:
@@ -179,3 +186,35 @@ class CongestedDemand(cm.Demand):
         if logit is None or effects is None:
             return None
         return self.replace(logit=logit, effects=effects, coefficients=self.draws[index])
+
+
+class FixedShareDemand(LogitDemand):
+    """The logit that one patient faces under congestion: the shares are those that the choices' market holds."""
+
+    congested: CongestedDemand
+
+    @classmethod
+    def of(cls, congested: CongestedDemand) -> Self:
+        logit = congested.logit
+        return cls(
+            congested=congested,
+            outside=congested.outside,
+            effects=congested.effects,
+            utility=logit.utility,
+            coefficients=logit.coefficients,
+            draws=logit.draws,
+            tastes=logit.tastes,
+        )
+
+    def variables(self) -> frozenset[str]:
+        return self.congested.variables()
+
+    def responds_to(self, market: cm.Market) -> frozenset[str]:
+        return self.congested.responds_to(market)
+
+    def utilities(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
+        return self.congested.utilities(choices, shift)
+
+    def draw(self, index: int) -> Self | None:
+        congested = self.congested.draw(index)
+        return None if congested is None else self.of(congested)

@@ -206,6 +206,10 @@ class HabitDemand(LogitDemand):
     seed: int
     error: HabitError | None = None
 
+    @property
+    def has_latent_draws(self) -> bool:
+        return True
+
     def _habit_utility(self, choices: cm.Choices) -> np.ndarray:
         """The habit of each pair. Only the latest draw's is cached, so that draws do not accumulate."""
         kept = _APPLIED.peek(choices, self.habits)

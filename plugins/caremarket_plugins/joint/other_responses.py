@@ -6,6 +6,7 @@ that market's context, and reach it through its Demand. A Response therefore nee
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -69,6 +70,26 @@ class SurroundedDemand(cm.WrappedDemand):
     @property
     def exact_curvature(self) -> bool:
         return self.inner.exact_curvature and not self.uncertain
+
+    @property
+    def exact_entry(self) -> bool:
+        return self.inner.exact_entry
+
+    def logit_utilities(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray | None:
+        demand, choices, shift, presence = self._call(choices, shift)
+        return demand.logit_utilities(choices, shift) if presence is None else None
+
+    def random_utilities(self, choices: cm.Choices, shift: np.ndarray) -> Iterable[cm.RandomUtility] | None:
+        demand, choices, shift, presence = self._call(choices, shift)
+        return demand.random_utilities(choices, shift) if presence is None else None
+
+    def settled(self, choices: cm.Choices, shift: np.ndarray) -> tuple[cm.Demand, cm.Choices, np.ndarray]:
+        call = self._call(choices, shift)
+        if call.presence is None:
+            settled = call.demand.settled(call.choices, call.shift)
+            if settled[0] is not call.demand:
+                return settled
+        return self, choices, shift
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
         demand, choices, shift, presence = self._call(choices, shift)

@@ -202,7 +202,19 @@ class NestedDemand(cm.Demand):
         return self.utilities(choices) + shift[choices.facility]
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
-        return self._model(choices).predict(self._shifted(choices, shift))
+        return self._choose(choices, self._shifted(choices, shift))
+
+    def _choose(self, choices: cm.Choices, utilities: np.ndarray) -> cm.Prediction:
+        return self._model(choices).predict(utilities)
+
+    def random_utilities(self, choices: cm.Choices, shift: np.ndarray) -> list[cm.RandomUtility] | None:
+        """None unless 0 ≤ σ₂ ≤ σ₁, as utility maximisation requires of the parameters that affect choices."""
+        sigma1, sigma2 = self.parameters[-2:]
+        if self.nest is not None and sigma1 < sigma2:
+            return None
+        if choices.has_outside and sigma2 < 0:
+            return None
+        return [cm.RandomUtility(self._shifted(choices, shift), choose=self._choose)]
 
     def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         return self._model(choices).slopes(self._shifted(choices, shift), np.ones(choices.size))

@@ -15,13 +15,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 import caremarket as cm
-from caremarket.choice import Baseline, LogitDemand
+from caremarket.choice import Baseline, LogitDemand, logit
 from caremarket.numerics import Memo
 
 
@@ -34,6 +35,12 @@ class _AtBaseline(NamedTuple):
 
 _BASELINE_ROWS: Memo[cm.Choices] = Memo()
 _BASELINE: Memo[_AtBaseline] = Memo()
+
+
+def _gain(now: cm.Prediction, baseline: cm.Prediction) -> np.ndarray:
+    """The change in consumer surplus, S - S₀. A row with an empty baseline choice set keeps its admissions."""
+    known = np.isfinite(baseline.surplus)
+    return np.where(known | np.isneginf(now.surplus), now.surplus - np.where(known, baseline.surplus, 0.0), 0.0)
 
 
 class UtilisationDemand(cm.Demand):
@@ -83,6 +90,10 @@ class UtilisationDemand(cm.Demand):
     def rows_are_independent(self) -> bool:
         return self.inner.rows_are_independent
 
+    @property
+    def has_latent_draws(self) -> bool:
+        return self.inner.has_latent_draws
+
     def variables(self) -> frozenset[str]:
         return self.inner.variables()
 
@@ -116,27 +127,64 @@ class UtilisationDemand(cm.Demand):
             _BASELINE.keep(choices, kept)
         return kept.prediction
 
-    def _gain(self, choices: cm.Choices, now: cm.Prediction) -> np.ndarray:
-        """The change in consumer surplus, S - S₀. A row with an empty baseline choice set keeps its admissions."""
-        baseline = self._baseline(choices).surplus
-        known = np.isfinite(baseline)
-        return np.where(known | np.isneginf(now.surplus), now.surplus - np.where(known, baseline, 0.0), 0.0)
-
     def _admissions(self, gain: np.ndarray) -> np.ndarray:
         """Each row's admissions relative to the baseline, m."""
         return np.exp(self.elasticity * gain) if self.elasticity else np.ones(len(gain))
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
-        now = self._choice.predict(choices, shift)
-        gain = self._gain(choices, now)
+        return self._scaled(choices, self._choice.predict(choices, shift), self._baseline(choices))
+
+    def _scaled(self, choices: cm.Choices, now: cm.Prediction, baseline: cm.Prediction) -> cm.Prediction:
+        """An inner prediction, with admissions that follow its surplus over the baseline's."""
+        gain = _gain(now, baseline)
         surplus = np.expm1(self.elasticity * gain) / self.elasticity if self.elasticity else gain
-        baseline = self._baseline(choices).solution
-        status = baseline if baseline is not None and not baseline.converged else now.solution
+        status = now.solution
+        if baseline.solution is not None and not baseline.solution.converged:
+            status = baseline.solution
         return cm.Prediction(now.probability * choices.spread(self._admissions(gain)), surplus, status)
+
+    def random_utilities(self, choices: cm.Choices, shift: np.ndarray) -> Iterable[cm.RandomUtility] | None:
+        """The limit of a model that nests all facilities against an outside option, as the population at risk grows.
+
+        That needs γ ≤ 1, and a single class of patients: m follows the mean surplus, and not each class's own.
+        """
+        classes = self._choice.random_utilities(choices, shift)
+        if classes is None or self.elasticity == 0:
+            return classes
+        only, *others = islice(classes, 2)
+        if others or not 0 < self.elasticity <= 1:
+            return None
+        inner_choose = only.choose or logit
+        # The inner surplus may differ from that of its utilities by a constant, as under a correction for bias.
+        own = inner_choose(choices, only.utility).surplus
+        surplus = self._choice.predict(choices, shift).surplus
+        constant = np.subtract(surplus, own, out=np.zeros(len(own)), where=np.isfinite(surplus))
+        baseline = self._baseline(choices)
+        baseline = baseline._replace(surplus=baseline.surplus - constant)
+
+        def choose(other: cm.Choices, utility: np.ndarray) -> cm.Prediction:
+            return self._scaled(other, inner_choose(other, utility), baseline)
+
+        return [cm.RandomUtility(only.utility, choose=choose)]
+
+    def settled(self, choices: cm.Choices, shift: np.ndarray) -> tuple[cm.Demand, cm.Choices, np.ndarray]:
+        inner, inner_choices, inner_shift = self._choice.settled(choices, shift)
+        if inner is self._choice:
+            return self, choices, shift
+        demand = SettledUtilisation(
+            inner=inner,
+            outside=self.outside,
+            effects=inner.effects,
+            elasticity=self.elasticity,
+            draws=np.empty(0),
+            baseline=self.baseline,
+            baseline_surplus=self._baseline(choices).surplus,
+        )
+        return demand, inner_choices, inner_shift
 
     def _admitted(self, choices: cm.Choices, now: cm.Prediction) -> cm.Choices:
         """The rows, weighted by their admissions now."""
-        return replace(choices, weight=choices.weight * self._admissions(self._gain(choices, now)))
+        return replace(choices, weight=choices.weight * self._admissions(_gain(now, self._baseline(choices))))
 
     def jacobian(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         now = self._choice.predict(choices, shift)
@@ -165,3 +213,19 @@ class UtilisationDemand(cm.Demand):
         if inner is None or index >= len(self.draws):
             return None
         return self.replace(inner=inner, effects=inner.effects, elasticity=float(self.draws[index]))
+
+
+class SettledUtilisation(UtilisationDemand):
+    """The model on one set of rows, with the inner Demand's equilibrium held fixed.
+
+    `baseline_surplus` is each row's S₀, which stays that of the baseline's own equilibrium.
+    """
+
+    baseline_surplus: np.ndarray
+
+    @property
+    def rows_are_independent(self) -> bool:
+        return False
+
+    def _baseline(self, choices: cm.Choices) -> cm.Prediction:
+        return cm.Prediction(np.empty(0), self.baseline_surplus)

@@ -14,10 +14,9 @@ from caremarket.choice import entry_kernels
 from caremarket.choice.linear import LinearDemand
 from caremarket.choice.logits import mixed_kernels
 from caremarket.choice.logits.kernels import logit
-from caremarket.choice.logits.mixed_kernels import RandomUtility
 from caremarket.choice.logits.tastes import Tastes
 from caremarket.choice.utility import by_column
-from caremarket.components.prediction import EntrySlopes, Prediction
+from caremarket.components.prediction import EntrySlopes, Prediction, RandomUtility
 from caremarket.market.choices import Choices
 from caremarket.numerics.kernels import over_rows
 from caremarket.numerics.memo import Memo
@@ -43,10 +42,10 @@ class LogitDemand(LinearDemand):
     def _fixed_coefficients(self) -> np.ndarray:
         return self.tastes.split(self.coefficients)[0] if self.tastes else self.coefficients
 
-    def _random_utility(self, choices: Choices, utilities: np.ndarray, tastes: Tastes) -> RandomUtility:
+    def _random_utility(self, choices: Choices, utilities: np.ndarray, tastes: Tastes) -> mixed_kernels.RandomUtility:
         columns = by_column(self.utility.matrix(choices))
         values = tastes.split(self.coefficients)[1]
-        return RandomUtility(utilities, columns, tastes.columns, values, choices.has_outside)
+        return mixed_kernels.RandomUtility(utilities, columns, tastes.columns, values, choices.has_outside)
 
     def choose(self, choices: Choices, utilities: np.ndarray) -> Prediction:
         """The choice probabilities and consumer surplus at `utilities`, integrated over any random coefficients."""
@@ -60,6 +59,17 @@ class LogitDemand(LinearDemand):
 
     def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
         return self.choose(choices, self.utilities(choices, shift))
+
+    def logit_utilities(self, choices: Choices, shift: np.ndarray) -> np.ndarray | None:
+        if self.tastes is not None or not self._inherits(LogitDemand, "predict", "choose"):
+            return None
+        return self.utilities(choices, shift)
+
+    def random_utilities(self, choices: Choices, shift: np.ndarray) -> Iterator[RandomUtility] | None:
+        """A logit for each integration node."""
+        if not self._inherits(LogitDemand, "predict", "choose"):
+            return None
+        return (RandomUtility(utilities, mass) for mass, _, utilities in self._by_node(choices, shift))
 
     def slopes(
         self, choices: Choices, utilities: np.ndarray, nudge: np.ndarray, moved: np.ndarray | None = None
@@ -80,7 +90,7 @@ class LogitDemand(LinearDemand):
             return np.diag(choices.volumes(p * nudge)) - choices.cross(p, p * nudge)
         model = self._random_utility(choices, utilities, self.tastes)
         moved = np.empty((0, 0)) if moved is None else np.ascontiguousarray(moved)
-        gain = RandomUtility(nudge, moved, np.arange(len(moved)), model.tastes, model.outside)
+        gain = mixed_kernels.RandomUtility(nudge, moved, np.arange(len(moved)), model.tastes, model.outside)
         size = choices.n_facilities
         arguments = model, gain, self.tastes.mass, choices.facility, choices.weight, size
         ranges = 16 if size < 400 else 2  # each range of rows holds a facilities × facilities matrix

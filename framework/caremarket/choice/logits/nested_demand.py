@@ -8,7 +8,7 @@ import numpy as np
 
 from caremarket.choice.linear import LinearDemand
 from caremarket.choice.logits.nested_kernels import NestedLogit
-from caremarket.components.prediction import Prediction
+from caremarket.components.prediction import Prediction, RandomUtility
 from caremarket.formula.syntax import names_in
 from caremarket.market.choices import Choices
 
@@ -36,7 +36,16 @@ class NestedLogitDemand(LinearDemand):
         return NestedLogit(choices, self.nest, 1 - self.scale)
 
     def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
-        return self._model(choices).predict(self.utilities(choices, shift))
+        return self._choose(choices, self.utilities(choices, shift))
+
+    def _choose(self, choices: Choices, utilities: np.ndarray) -> Prediction:
+        return self._model(choices).predict(utilities)
+
+    def random_utilities(self, choices: Choices, shift: np.ndarray) -> list[RandomUtility] | None:
+        # Above 1, no distribution of tastes gives the nested logit's probabilities at all utilities.
+        if self.scale > 1 or not self._inherits(NestedLogitDemand, "predict"):
+            return None
+        return [RandomUtility(self.utilities(choices, shift), choose=self._choose)]
 
     def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
         return self._model(choices).slopes(self.utilities(choices, shift), np.ones(choices.size))

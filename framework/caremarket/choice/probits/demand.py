@@ -7,7 +7,7 @@ import numpy as np
 from caremarket.choice import entry_kernels
 from caremarket.choice.linear import LinearDemand
 from caremarket.choice.probits.kernels import probit, probit_slopes
-from caremarket.components.prediction import EntrySlopes, Prediction
+from caremarket.components.prediction import EntrySlopes, Prediction, RandomUtility
 from caremarket.market.choices import Choices
 
 
@@ -24,6 +24,11 @@ class ProbitDemand(LinearDemand):
 
     def predict(self, choices: Choices, shift: np.ndarray) -> Prediction:
         return probit(choices, self.utilities(choices, shift))
+
+    def random_utilities(self, choices: Choices, shift: np.ndarray) -> list[RandomUtility] | None:
+        if not self._inherits(ProbitDemand, "predict"):
+            return None
+        return [RandomUtility(self.utilities(choices, shift), choose=probit)]
 
     def jacobian(self, choices: Choices, shift: np.ndarray) -> np.ndarray:
         return probit_slopes(choices, self.utilities(choices, shift), np.ones(choices.size))
