@@ -9,22 +9,27 @@ diversion               where the largest facility's patients would go without i
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from caremarket.counterfactual.measuring import measure_all
+from caremarket.counterfactual import laws
 from caremarket.counterfactual.metrics.diversion import diversions
 from caremarket.counterfactual.metrics.elasticities import elasticities, marginal_surplus, mean_own
 from caremarket.counterfactual.metrics.metric import Measure, Metric
+from caremarket.counterfactual.metrics.sums import Sums
+from caremarket.counterfactual.sampling import sample
 from caremarket.counterfactual.scenario import Request
 from caremarket.counterfactual.solver import Solver, demand_of
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.counterfactual.states.displacement import by_removal
+from caremarket.counterfactual.states.draws import Contrasts
 from caremarket.counterfactual.states.state import State
+from caremarket.counterfactual.tables import tables_of
 from caremarket.errors import CannotAnswer
 from caremarket.estimation.fit import Fit
-from caremarket.estimation.tables import stack
 from caremarket.market.market import Market
 
 _MOST_DRAWS = 40
@@ -55,12 +60,15 @@ def _elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:
     yield _row("elasticity", variable, mean_own(contrast.before, elasticities(contrast.before, variable)))
 
 
-def _diversion(contrast: Contrast) -> Iterator[Measure]:
-    state = contrast.before
-    largest = np.arange(state.choices.n_facilities) == np.argmax(state.market.volumes)
-    for found in diversions(by_removal(state, largest), largest, {}):
+def _diversion(contrasts: Contrasts) -> Iterator[Sums]:
+    market = contrasts.before.market
+    largest = np.arange(len(market.volumes)) == np.argmax(market.volumes)
+    for found in diversions(by_removal(contrasts, largest), largest, {}):
         keys = {"measure": "diversion", "term": found.keys["source"], "target": found.keys["target"]}
-        yield Measure("comparison", keys, found.value)
+        yield replace(found, table="comparison", keys=keys)
+
+
+_DIVERSION: Metric = Metric("diversion", cast(Any, _diversion), _takes_all_draws=True, _follows_the_displaced=True)
 
 
 def common_units(
@@ -69,7 +77,7 @@ def common_units(
     """One model's rows for one period's market, and notes on what it cannot give."""
     prepared = fit.prepare(market)
     usable = demand_of(fit).responds_to(prepared)
-    requests = [Request(Metric("diversion", _diversion))]
+    requests = [Request(_DIVERSION)]
     for variable in dict.fromkeys(["distance", *variables]):
         if variable in usable:
             values = prepared.choices().evaluate(f"`{variable}`").values
@@ -78,8 +86,11 @@ def common_units(
             if not np.isin(values[~pd.isna(values)], (0, 1)).all():
                 requests.append(Request(Metric("elasticity", _elasticity), (variable,)))
     draws = draws and min(draws, _MOST_DRAWS)
-    answer = measure_all(Solver(market, [], fit), requests, draws, f"Comparing {fit.name}", _MOST_DRAWS)
-    return stack(answer.tables().get("comparison", [])), list(dict.fromkeys([*answer.warnings, *answer.contrast.notes]))
+    solver = Solver(market, [], fit)
+    (answer,) = sample([solver], [solver.at_estimates()], [requests], draws, f"Comparing {fit.name}", _MOST_DRAWS)
+    answer = laws.of_the_numbers(answer, fit.profile, demand_of(fit).has_latent_draws)
+    table = tables_of(answer).get("comparison", pd.DataFrame()).drop(columns=["bound", "caveat"], errors="ignore")
+    return table, [text for _, text in answer.messages()]
 
 
 def distance_decay(fit: Fit, market: Market) -> pd.DataFrame:

@@ -34,3 +34,5 @@ class Caveat:
     is_warning: bool = True
     _stranded: float = 0.0
     """The patients whom the number leaves out because the scenario leaves them no option."""
+    _segment: str = ""
+    """Whose it is, while the segments are being added up."""

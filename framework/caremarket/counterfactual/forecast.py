@@ -12,8 +12,9 @@ little about m_t, whose variance is raised by the factor 1 + 1 / (the pairs of p
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -53,11 +54,39 @@ class Drift:
         return np.maximum(lower, 0), counts + (few + 0.5) * np.expm1(spread(self.rises, few))
 
 
-def learn_drift(market: Market, period: str) -> Drift:
-    """From the periods up to this one."""
-    periods = list(market.periods[: market.periods.index(period) + 1])
-    table = pd.DataFrame({"facility": market.facility_ids, "period": market.facility_periods, "count": market.volumes})
-    counts = table.pivot(index="facility", columns="period", values="count")[periods].fillna(0).to_numpy()
+@dataclass(frozen=True, eq=False)
+class History:
+    """`counts` has facilities × the periods up to the scenario's. `is_open` is for each facility after the scenario."""
+
+    counts: pd.DataFrame
+    is_open: pd.Series
+
+    @cached_property
+    def drift(self) -> Drift:
+        return _learn_drift(self.counts.to_numpy())
+
+
+def history(market: Market, contrast: Contrast) -> History:
+    """`market` is the contrast's segment, with all its periods."""
+    periods = market.periods[: market.periods.index(contrast.before.market.periods[0]) + 1]
+    rows, ids = pd.factorize(market.facility_ids)
+    columns = pd.Index(periods).get_indexer(market.facility_periods)
+    counts = np.zeros((len(ids), len(periods)))
+    counts[rows[columns >= 0], columns[columns >= 0]] = market.volumes[columns >= 0]
+    after = contrast.after.market
+    return History(pd.DataFrame(counts, ids, periods), pd.Series(after.is_open, after.facility_ids))
+
+
+def summed(histories: Sequence[History]) -> History:
+    """That of the segments together, in the periods that they all have; else in the last of each."""
+    counts = [one.counts for one in histories]
+    if len({table.columns[-1] for table in counts}) > 1:
+        counts = [table.iloc[:, -1:].set_axis(["last"], axis=1) for table in counts]
+    is_open = pd.concat([one.is_open for one in histories]).groupby(level=0).any()
+    return History(pd.concat(counts, join="inner").groupby(level=0).sum(), is_open)
+
+
+def _learn_drift(counts: np.ndarray) -> Drift:
     sizes, errors, shocks = [], [], []
     for earlier, later in zip(counts.T[:-1], counts.T[1:], strict=True):
         stayed = (earlier > 0) & ((later > 0) | (earlier < _SURELY_CLOSED))
@@ -94,11 +123,11 @@ def _quantiles(z: np.ndarray, freedom: int) -> tuple[float, float]:
     return max(-float(lower), Z95), max(float(upper), Z95)
 
 
-def with_forecasts(table: pd.DataFrame, drift: Drift, contrast: Contrast) -> pd.DataFrame:
+def with_forecasts(table: pd.DataFrame, history: History) -> pd.DataFrame:
     """The table "scenarios", with a forecast range on each facility's volume."""
     rows = table[(table["metric"] == "volume") & (table["facility"] != "")]
-    market = contrast.before.market
-    observed = pd.Series(market.volumes, market.facility_ids).reindex(rows["facility"]).fillna(0).to_numpy()
+    drift = history.drift
+    observed = history.counts.iloc[:, -1].reindex(rows["facility"]).fillna(0).to_numpy()
     baseline, value, change = (rows[name].to_numpy(float) for name in ("baseline", "value", "change"))
 
     # A model that misses today's count will miss the next, so the range also holds that count, moved in proportion.
@@ -106,16 +135,17 @@ def with_forecasts(table: pd.DataFrame, drift: Drift, contrast: Contrast) -> pd.
     low, high = np.minimum(value, from_observed), np.maximum(value, from_observed)
     below = np.hypot(low - drift.range(low)[0], np.nan_to_num(change - rows["lower"].to_numpy(float)))
     above = np.hypot(drift.range(high)[1] - high, np.nan_to_num(rows["upper"].to_numpy(float) - change))
-    is_open = pd.Series(contrast.after.market.is_open, contrast.after.market.facility_ids)[rows["facility"]].to_numpy()
+    is_open = history.is_open[rows["facility"]].to_numpy()
     ends = {"forecast_lower": np.maximum(low - below, 0) * is_open, "forecast_upper": (high + above) * is_open}
     return table.join(pd.DataFrame(ends, rows.index))
 
 
-def forecast_notes(drift: Drift) -> Iterator[str]:
+def notes(history: History) -> Iterator[str]:
+    drift = history.drift
     if not drift.pairs_of_periods:
         yield (
-            "Forecast ranges hold only chance and the model's uncertainty. They leave out facilities' drift from one "
-            "period to the next, which is usually larger, and which takes earlier periods to learn."
+            "Forecast ranges cover only sampling variation and parameter uncertainty. They leave out facilities' drift "
+            "from one period to the next, which is usually larger. Estimating that needs earlier periods."
         )
     elif drift.pairs_of_periods == 1:
         yield "Forecast ranges learn the drift from only one pair of periods, so they may be too narrow or too wide."

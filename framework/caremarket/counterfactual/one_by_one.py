@@ -10,11 +10,13 @@ import pandas as pd
 
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.changes.selective import Selective
-from caremarket.counterfactual.measuring import measure_one, with_response
+from caremarket.counterfactual.measuring import measure, with_response
 from caremarket.counterfactual.scenario import Request
-from caremarket.counterfactual.solver import Solver
+from caremarket.counterfactual.solver import Solver, contrasts
 from caremarket.counterfactual.states.contrast import Contrast
+from caremarket.counterfactual.states.draws import Contrasts
 from caremarket.counterfactual.states.edit import Edit
+from caremarket.counterfactual.tables import caveat_columns
 from caremarket.errors import InputError
 from caremarket.market.market import Market
 from caremarket.numerics.parallel import parallel_map
@@ -36,13 +38,16 @@ def _totals(solver: Solver, requests: Sequence[Request], facilities: tuple[str, 
     """The market-wide metrics with the last change made at these facilities."""
     *earlier, last = solver.changes
     changes = [*earlier, last.model_copy(update={"only": facilities})]
-    contrast = Solver(solver.market, changes, solver.fit, solver.qualities).contrast(solver.fit, solver.qualities)
-    table = pd.DataFrame(
-        {"metric": measure.keys["metric"], "baseline": measure.baseline[0], "value": measure.value[0]}
-        for request in requests
-        for measure in measure_one(request, contrast, [])
-        if measure.table == "scenarios" and measure.baseline is not None and isinstance(measure.keys["facility"], str)
-    )
+    step = Solver(solver.market, changes, solver.fit, solver.qualities, reads=solver.reads, mergers=solver.mergers)
+    solved = Contrasts(contrasts([step.model()]))
+    rows = []
+    for request in requests:
+        for sums in measure(request, solved, []).values():
+            baseline, value = sums.numbers()
+            if sums.table == "scenarios" and baseline is not None and isinstance(sums.keys["facility"], str):
+                limits = {name: column[0] for name, column in caveat_columns(sums.flags, sums.size).items()}
+                rows.append({"metric": sums.keys["metric"], "baseline": baseline[0, 0], "value": value[0, 0], **limits})
+    table = pd.DataFrame(rows)
     return table.assign(change=table["value"] - table["baseline"], step=len(facilities), facility=facilities[-1])
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.metrics.metric import Metric
 from caremarket.counterfactual.search.sweep import Sweep
+from caremarket.counterfactual.states.groups import level_of
 from caremarket.errors import InputError, suggest
 from caremarket.formula.syntax import names_in
 from caremarket.market.market import Market
@@ -47,25 +48,43 @@ class Request(NamedTuple):
         declared = {self.metric.name, *(quantity.name for quantity in self.metric.quantities)}
         return not self.metric.quantities or metric.partition("(")[0] in declared
 
+    def expressions(self) -> tuple[str, ...]:
+        """Those by which patients must be told apart before it is measured."""
+        if self.metric.takes == "expressions":
+            return () if self.metric._averages_argument else self.arguments
+        return ()
+
     def variables(self) -> frozenset[str]:
         if self.metric.takes == "variable":
             return frozenset(self.arguments)
         return frozenset().union(*map(names_in, self.arguments))
 
 
+class Segment(NamedTuple):
+    """One segment's market in the scenario's period, and the changes that concern it.
+
+    `before` also has all the models' candidates, and placeholders for their inputs. `after` has the changes that need
+    no model to be applied.
+    """
+
+    market: Market
+    changes: list[Change]
+    before: Market
+    after: Market
+
+
 def by_segment(
     market: Market, question: Question, inputs: Collection[str], prepare: Callable[[Market], Market]
-) -> dict[str, list[Change]]:
+) -> dict[str, Segment]:
     """The changes that concern each segment that has the period. Raises an InputError for one that cannot be applied.
 
     `inputs` are variables that some model will add, and `prepare` adds the facilities that some model will.
     """
     having = {name: part for name, part in market.segments.items() if question.period in (None, *part.periods)}
     placeholders = dict.fromkeys(inputs, 0.0)
-    parts = {
-        name: prepare(part.period(question.period).with_facilities(**placeholders))
-        for name, part in (having or market.segments).items()
-    }
+    markets = {name: part.period(question.period) for name, part in (having or market.segments).items()}
+    before = {name: prepare(part.with_facilities(**placeholders) if inputs else part) for name, part in markets.items()}
+    parts = dict(before)
     known: set[str] = set()
     found: dict[str, list[Change]] = {name: [] for name in parts}
     for change in question.changes:
@@ -85,7 +104,14 @@ def by_segment(
             if part_change is not None:
                 parts[name] = part_change.apply(parts[name])
                 found[name].append(part_change)
-    return found
+    return {name: Segment(markets[name], found[name], before[name], parts[name]) for name in parts}
+
+
+def check_question(question: Question, market: Market) -> list[Request]:
+    """The metrics to measure. Raises an InputError if they, or the groups, do not suit the market."""
+    for by in question.by:
+        level_of(by, market)
+    return requested_metrics(question.metrics, market)
 
 
 def requested_metrics(texts: Iterable[str], market: Market) -> list[Request]:

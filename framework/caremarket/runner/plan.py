@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from caremarket.counterfactual.engine import check_question
 from caremarket.counterfactual.one_by_one import sequence
-from caremarket.counterfactual.scenario import by_segment
+from caremarket.counterfactual.scenario import by_segment, check_question
 from caremarket.counterfactual.search.cases import cases
 from caremarket.counterfactual.states.edit import Edit
 from caremarket.disclosure import suppressing
@@ -119,7 +118,7 @@ def _check_questions(study: Study, market: Market, checked: Iterable[str], probl
                 for case in cases(question, question.sweep, is_an_option):
                     by_segment(market, replace(question, changes=case.changes), inputs, with_all_candidates)
                     question = replace(question, changes=case.changes)
-            for segment, own in by_segment(market, question, inputs, with_all_candidates).items():
+            for segment, (_, own, _, _) in by_segment(market, question, inputs, with_all_candidates).items():
                 part = parts[segment].period(scenario.period)
                 check_question(question, part)
                 if scenario.one_by_one and own and not inputs:

@@ -8,8 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from caremarket.compare.comparison import compare_fits
+from caremarket.counterfactual.answering import Models
 from caremarket.counterfactual.effect import Effect, Message
-from caremarket.counterfactual.engine import Engine, answering
+from caremarket.counterfactual.engine import answer, answering
 from caremarket.disclosure import suppressing
 from caremarket.errors import CaremarketError, EstimationError, InputError, listing
 from caremarket.estimation import storage
@@ -130,7 +131,7 @@ def _fit_models(plan: Plan, results: Results, folder: Folder | None, fitted: Cal
 def _answer(results: Results, name: str) -> Effect:
     scenario, _ = results.study.scenarios[name]
     models = [model for model in answering(results.fits) if not scenario.models or model in scenario.models]
-    effect = Engine(results.market, results.fits, models, _reason).answer(results.study.question(name))
+    effect = answer(Models(results.market, results.fits, models, _reason), results.study.question(name))
     absent = [
         Message(model, "failed", "The model has no fit.")
         for model in scenario.models or ()

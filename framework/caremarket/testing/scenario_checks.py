@@ -13,10 +13,12 @@ import pandas as pd
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.changes.facilities import Clone, Close
 from caremarket.counterfactual.changes.merge import Merge
-from caremarket.counterfactual.measuring import change_of, measure_one
-from caremarket.counterfactual.metrics.metric import Measure, Metric
+from caremarket.counterfactual.measuring import measure
+from caremarket.counterfactual.metrics.metric import Metric
+from caremarket.counterfactual.metrics.sums import Sums
 from caremarket.counterfactual.scenario import Request
-from caremarket.counterfactual.solver import Solver
+from caremarket.counterfactual.solver import Solver, contrasts
+from caremarket.counterfactual.states.draws import Contrasts
 from caremarket.counterfactual.states.edit import Edit
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.fitting import fit
@@ -50,16 +52,16 @@ class ScenarioSubject:
         market = self.market()
         return fit("logit", market, utility="distance" if market.has_distances else "0", facility_effects=True)
 
-    def measured(self, changes: list[Change], draw: int | None = None, market: Market | None = None) -> list[Measure]:
+    def measured(self, changes: list[Change], draw: int | None = None, market: Market | None = None) -> list[Sums]:
         assert isinstance(self.item, Metric)
         solver = Solver(market or self.market(), changes, self.logit)
         warnings: list[str] = []
         request = Request(self.item, self.arguments)
-        found = measure_one(request, solver.at_estimates(), warnings)
+        found = measure(request, Contrasts([solver.at_estimates()]), warnings)
         if draw is not None:
-            found = measure_one(request, solver.at_draw(draw, only_touched=False), warnings)
+            found = measure(request, Contrasts(contrasts([solver.model(draw)], is_draw=True)), warnings)
         require(not warnings, " ".join(warnings))
-        return found
+        return list(found.values())
 
     def scenarios(self) -> list[list[Change]]:
         """A closure, a new facility and a merger, of the largest facilities."""
@@ -110,8 +112,8 @@ def describes_itself(subject: ScenarioSubject) -> None:
     require(copy.describe() == text, "The change cannot be made again from its own options, as a study file would.")
 
 
-def _labels(measures: list[Measure]) -> list[tuple[Any, ...]]:
-    tables = (pd.DataFrame({"table": one.table, **one.keys}, range(len(one.value))) for one in measures)
+def _labels(measures: list[Sums]) -> list[tuple[Any, ...]]:
+    tables = (pd.DataFrame({"table": one.table, **one.keys}, range(one.size)) for one in measures)
     return [row for table in tables for row in table.itertuples(index=False, name=None)]
 
 
@@ -122,10 +124,11 @@ def yields_distinct_rows(subject: ScenarioSubject) -> None:
 
 
 def is_unmoved_by_an_empty_scenario(subject: ScenarioSubject) -> None:
-    for measure in subject.measured([]):
-        if measure.baseline is not None:
-            same = np.allclose(measure.value, measure.baseline, rtol=1e-7, atol=1e-9, equal_nan=True)
-            require(same, f"An empty scenario changes {measure.keys.get('metric', measure.table)}.")
+    for sums in subject.measured([]):
+        baseline, value = sums.numbers()
+        if baseline is not None:
+            same = np.allclose(value, baseline, rtol=1e-7, atol=1e-9, equal_nan=True)
+            require(same, f"An empty scenario changes {sums.metric or sums.table}.")
 
 
 def has_the_same_rows_at_every_draw(subject: ScenarioSubject) -> None:
@@ -137,7 +140,7 @@ def has_the_same_rows_at_every_draw(subject: ScenarioSubject) -> None:
 def does_not_depend_on_row_order(subject: ScenarioSubject) -> None:
     for changes in subject.scenarios():
         markets = subject.market(), Market(**shuffled(subject.data())).period()
-        first, second = ([change_of(one) for one in subject.measured(changes, market=market)] for market in markets)
+        first, second = ([one.change() for one in subject.measured(changes, market=market)] for market in markets)
         same = len(first) == len(second) and all(map(_are_close, first, second))
         require(same, "The metric gives other numbers when the rows of the data are shuffled.")
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.changes.facilities import Close
-from caremarket.counterfactual.solver import Solver
+from caremarket.counterfactual.solver import Solver, contrasts
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.estimation.estimator import Estimator
 from caremarket.estimation.fit import Fit
@@ -72,7 +72,7 @@ class Subject:
 
     def contrast(self, fit: Fit, changes: list[Change]) -> Contrast:
         assert fit._market is not None
-        return Solver(fit._market.period(), changes, fit).contrast(fit, {})
+        return contrasts([Solver(fit._market.period(), changes, fit).model()])[0]
 
     def answers(self, fit: Fit) -> pd.Series:
         """What the components say of each facility in the last period."""

@@ -114,7 +114,7 @@ def test_scaling_distance_and_shifting_a_patient_trait(simulation, market, plain
 
 
 def test_a_large_market_takes_fewer_draws_unless_told(market, plain, monkeypatch):
-    monkeypatch.setattr("caremarket.counterfactual.measuring._PAIRS_FOR_ALL_DRAWS", 80)
+    monkeypatch.setattr("caremarket.counterfactual.sampling._PAIRS_FOR_ALL_DRAWS", 80)
     assert "intervals take 50 draws" in cm.simulate(market, [cm.Close("H01")], plain).messages[0].text
     assert "intervals take" not in cm.simulate(market, [cm.Close("H01")], plain, draws=60).summary()
 

@@ -142,5 +142,7 @@ class Metric:
     """Whether it is made of tallies, so that it can be measured on some rows and added to the rest."""
     _takes_all_draws: bool = False
     """Whether `measure` takes the Contrasts of a block of draws, and yields Sums."""
+    _follows_the_displaced: bool = False
+    """Whether its draws take a shortcut where the Demand is no logit, and so must be centred on the estimates."""
     _averages_argument: bool = False
     """Whether it only takes each row's mean of its argument, so that the rows need not be split by that."""

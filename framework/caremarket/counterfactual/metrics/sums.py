@@ -63,6 +63,8 @@ class Sums:
     has_common_base
         Whether all rows are shares of one whole, which is then a single column. A row that a segment lacks has none of
         that segment's part of the whole.
+    repeats_peers
+        Whether a facility's row is of its whole system, so that a group would count that system several times.
     only_for_totals
         Whether the rows are left out of their own segment's tables.
     """
@@ -74,6 +76,7 @@ class Sums:
     adds: bool = True
     in_percent: bool = False
     has_common_base: bool = False
+    repeats_peers: bool = False
     only_for_totals: bool = False
     flags: tuple[Flag, ...] = ()
 

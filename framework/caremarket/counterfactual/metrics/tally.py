@@ -174,7 +174,7 @@ def by_facility(
         return padded[:, listed]
 
     keys = {"metric": metric, "facility": contrasts.after.market.facility_ids[listed]}
-    return _sums("scenarios", keys, before, after, add_up)
+    return replace(_sums("scenarios", keys, before, after, add_up), repeats_peers=peers is not None)
 
 
 def by_area(metric: str, contrasts: Contrasts, before: Tally, after: Tally, every: bool = False) -> Iterator[Sums]:

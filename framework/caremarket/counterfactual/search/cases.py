@@ -1,8 +1,4 @@
-"""A sweep: one scenario over a list of sites or values, ranked by a metric.
-
-Every case is measured at the same draws of the parameters, so the interval of its gap to the best is that of a paired
-difference, which is often much narrower than either case's own.
-"""
+"""The cases of a sweep: one scenario over a list of sites, mergers, closures or values."""
 
 from __future__ import annotations
 
@@ -10,23 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.changes.assignments import Scale, Set, Shift
 from caremarket.counterfactual.changes.change import Change
 from caremarket.counterfactual.changes.facilities import Open
-from caremarket.counterfactual.intervals import interval
-from caremarket.counterfactual.measuring import Answer, change_of
 from caremarket.counterfactual.scenario import Question
 from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.data.rows import as_row
 from caremarket.errors import InputError, listing
-from caremarket.estimation.fit import Fit
-from caremarket.estimation.refitting import has_option, with_options
-from caremarket.market.market import Market
 from caremarket.options import as_id
-from caremarket.quantity import metric_quantity
 from caremarket.registry import registry
 
 
@@ -94,62 +83,6 @@ def cases(question: Question, sweep: Sweep, has_the_option: Callable[[str], bool
     if labels.has_duplicates:
         raise InputError(f"sweep: {listing(labels[labels.duplicated()])} is there twice. Give each value once.")
     return found
-
-
-def fits_of(case: Case, fits: Mapping[str, Fit], models: Sequence[str], market: Market) -> dict[str, Fit]:
-    """The fits for a case. A model without the option that the sweep varies takes no part."""
-    if not case.options:
-        return dict(fits)
-    varied = [name for name in models if all(has_option(fits[name], option) for option in case.options)]
-    refits = {name: with_options(fits[name], market, case.options) for name in varied}
-    return {name: fit for name, fit in fits.items() if name not in models} | refits
-
-
-class Outcome(NamedTuple):
-    """One case's value of the ranking metric, with its change at each draw."""
-
-    baseline: float
-    value: float
-    change: float
-    samples: pd.Series
-    recentre: bool
-
-
-def outcome(answer: Answer, sweep: Sweep, case: Case) -> Outcome | None:
-    """A sweep of sites by volume or share ranks by the new facility's own."""
-    facility = sweep.facility or (case.opened if sweep.rank in ("volume", "share") else None) or ""
-    for one in answer.measured:
-        measure = one.measure
-        if measure.table != "scenarios" or measure.baseline is None or np.ndim(measure.keys["metric"]):
-            continue
-        rows = np.flatnonzero(
-            np.broadcast_to(np.asarray(measure.keys["facility"], dtype=object), measure.value.shape) == facility
-        )
-        if measure.keys["metric"] == sweep.rank and len(rows):
-            samples = pd.Series(one.samples[:, rows[0]] if len(one.samples) else [], one.draws, dtype=float)
-            row = rows[0]
-            return Outcome(measure.baseline[row], measure.value[row], change_of(measure)[row], samples, one.recentre)
-    return None
-
-
-def ranked(outcomes: Mapping[str, Outcome], sweep: Sweep, fit: Fit) -> pd.DataFrame:
-    """One model's rows of the table "sweep", in the order of the cases."""
-    lowest_first = (sweep.best or metric_quantity(sweep.rank, fit.profile).better or "higher") in ("lower", "lowest")
-    changes = pd.Series({label: one.change for label, one in outcomes.items()})
-    ranks = changes.rank(method="min", ascending=lowest_first, na_option="bottom")
-    best = outcomes[ranks.idxmin()]
-
-    def ends(point: float, samples: pd.Series, recentre: bool) -> list[float]:
-        return [end.item() for end in interval(np.array([point]), samples.dropna().to_numpy()[:, None], recentre)]
-
-    rows = []
-    for label, one in outcomes.items():
-        lower, upper = ends(one.change, one.samples, one.recentre)
-        gap_lower, gap_upper = ends(one.change - best.change, one.samples - best.samples, one.recentre)
-        numbers = {"baseline": one.baseline, "value": one.value, "change": one.change, "lower": lower, "upper": upper}
-        gaps = {"gap_to_best": one.change - best.change, "gap_lower": gap_lower, "gap_upper": gap_upper}
-        rows.append({"over": sweep.over, "case": label, "metric": sweep.rank, **numbers, "rank": ranks[label], **gaps})
-    return pd.DataFrame(rows)
 
 
 def question_of(case: Case, question: Question) -> Question:

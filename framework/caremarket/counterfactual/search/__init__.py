@@ -1,0 +1,1 @@
+"""Sweeps: a scenario over many cases, ranked."""
