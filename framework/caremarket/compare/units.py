@@ -17,7 +17,7 @@ import pandas as pd
 
 from caremarket.counterfactual import laws
 from caremarket.counterfactual.metrics.diversion import diversions
-from caremarket.counterfactual.metrics.elasticities import elasticities, marginal_surplus, mean_own
+from caremarket.counterfactual.metrics.elasticities import elasticities, marginal_utility, mean_own
 from caremarket.counterfactual.metrics.metric import Measure, Metric
 from caremarket.counterfactual.metrics.sums import Sums
 from caremarket.counterfactual.sampling import sample
@@ -25,7 +25,7 @@ from caremarket.counterfactual.scenario import Request
 from caremarket.counterfactual.solver import Solver, demand_of
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.counterfactual.states.displacement import by_removal
-from caremarket.counterfactual.states.draws import Contrasts
+from caremarket.counterfactual.states.draws import Contrasts, States
 from caremarket.counterfactual.states.state import State
 from caremarket.counterfactual.tables import tables_of
 from caremarket.errors import CannotAnswer
@@ -48,10 +48,11 @@ def _row(measure: str, term: str, value: float) -> Measure:
 
 
 def _travel(contrast: Contrast, variable: str) -> Iterator[Measure]:
-    cost = -marginal_surplus(contrast.before, "distance")
+    states = States([contrast.before])
+    cost = -marginal_utility(states, "distance").item()
     if not cost > 0:
         raise CannotAnswer("distance is no cost in it")
-    yield _row("willingness_to_travel", variable, marginal_surplus(contrast.before, variable) / cost)
+    yield _row("willingness_to_travel", variable, marginal_utility(states, variable).item() / cost)
 
 
 def _elasticity(contrast: Contrast, variable: str) -> Iterator[Measure]:

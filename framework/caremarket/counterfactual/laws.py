@@ -185,7 +185,7 @@ def _range_of_change(one: Measured, quantity: Quantity) -> tuple[np.ndarray | fl
     baseline, _ = one.point.numbers()
     if baseline is None or one.drawn is None or (np.isinf(least) and np.isinf(most)):
         return least, most
-    is_fixed = (one.drawn.numbers()[0] == baseline).all(axis=0)
+    is_fixed = np.all(one.drawn.numbers()[0] == baseline, axis=0)
     return np.where(is_fixed, least - baseline[0], least - most), np.where(is_fixed, most - baseline[0], most - least)
 
 

@@ -129,7 +129,7 @@ def test_a_clone_takes_its_originals_effect(market, with_effects):
     [
         ("distance", cm.Shift({"wait": 1}), "never used 'wait'"),
         ("distance + wait:age", cm.Shift({"wait": 1}), "absorb the main effect of 'wait'"),
-        ("distance", cm.Open(cm.Facility("New", lat=40, lon=-78)), "no effect for New"),
+        ("distance", cm.Open(cm.Facility("New", lat=40, lon=-78)), "no fixed effect for New"),
     ],
 )
 def test_a_model_that_cannot_answer_says_so_and_reports_nothing(market, utility, change, reason):

@@ -113,7 +113,7 @@ def _area_hhi(states: States) -> Tally:
     squares = np.empty((len(states.each), count))
     patients = areas.rows, choices.offsets, np.array(choices.weight)
     systems = _system_of_pairs(choices), choices.n_facilities
-    probability = np.require(states.probability, float, "CW")
+    probability = np.require(states.probability, float, ["C", "W"])
     over_rows(
         _squared_volumes, choices.offsets[areas.rows], *patients, *systems, probability, squares, cost=len(squares)
     )
@@ -142,7 +142,7 @@ def hhi(contrasts: Contrasts) -> Iterator[Sums]:
 
 def _rivals_share(states: States) -> Tally:
     choices = states.choices
-    probability = np.require(states.probability, float, "CW")
+    probability = np.require(states.probability, float, ["C", "W"])
     own = np.empty(probability.shape)
     systems = _system_of_pairs(choices), choices.n_facilities
     over_rows(_own_system, choices.offsets, *systems, probability, own, cost=len(own))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -70,10 +72,10 @@ def as_sums(measure: Measure | Sums, contrast: Contrast) -> Sums:
     return sums.flagged(*measure._caveats)
 
 
-def is_by_facility(table: str, keys: object, contrast: Contrast) -> bool:
+def is_by_facility(table: str, keys: Mapping[str, Any], contrast: Contrast) -> bool:
     """Whether these are the table and the keys of `Measure.by_facility`."""
-    facilities = keys.get("facility") if isinstance(keys, dict) else None
-    if table != "scenarios" or np.shape(facilities) != contrast.listed.shape:
+    facilities = np.asarray(keys.get("facility"), dtype=object)
+    if table != "scenarios" or facilities.shape != contrast.listed.shape:
         return False
     return np.array_equal(facilities, contrast.after.market.facility_ids[contrast.listed])
 

@@ -57,7 +57,7 @@ def diversion(contrasts: Contrasts) -> Iterator[Sums]:
     moved = by_scenario(contrasts)
     losers = np.zeros(len(systems), dtype=bool)
     if moved is not None:
-        losers = (before.sum_facilities(moved.lost) > 0).any(axis=0)
+        losers |= (before.sum_facilities(moved.lost) > 0).any(axis=0)
 
     merging: dict[str, None] = {}
     for merger in contrasts.first.mergers:

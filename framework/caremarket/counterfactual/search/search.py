@@ -93,7 +93,7 @@ class Search:
             (alone["metric"] == self.sweep.rank) & (alone["facility"] == (self.sweep.facility or opened or ""))
         ]
         both = pd.merge(sweep[sweep["case"] == self.case.label], alone, on=["model", "segment"])
-        agree = np.isclose(*(both[f"change_{side}"].to_numpy(float) for side in "xy"), 1e-5, 1e-8, equal_nan=True)
+        agree = np.isclose(both["change_x"].to_numpy(float), both["change_y"].to_numpy(float), equal_nan=True)
         text = f"The sweep's number for {self.case.label} differs from that scenario's own, so its ranks may be wrong."
         warnings = [Message(model, "warning", text) for model in both["model"][~agree].unique()]
         return replace(effect, messages=(*warnings, *effect.messages), _case=self.case.label)
