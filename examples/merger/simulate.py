@@ -24,17 +24,19 @@ def agreed_prices(attraction, people, cost, systems):
 
     def outcome(offered):
         total = offered.sum(axis=1)
-        return (people / total) @ offered, people @ np.log(total)
+        return offered / total[:, None], np.log(total)
 
-    volume, surplus = outcome(attraction)
-    owners = [systems == name for name in np.unique(systems[volume > 0])]
+    shares, surplus = outcome(attraction)
+    volume = people @ shares
+    owners = [(systems == name) & (volume > 0) for name in np.unique(systems[volume > 0])]
     failures = [outcome(attraction * ~own) for own in owners]
     price = cost.copy()
     for _ in range(100):
-        for own, (volume_without, surplus_without) in zip(owners, failures, strict=True):
-            paid_at_cost = np.where(own, cost, price) @ volume
-            gain = VALUE_OF_SURPLUS * (surplus - surplus_without) - paid_at_cost + price @ volume_without
-            price[own] = cost[own] + BARGAINING_WEIGHT * gain / volume[own].sum()
+        for own, (shares_without, surplus_without) in zip(owners, failures, strict=True):
+            paid_elsewhere = (shares_without - shares) @ (price * ~own)
+            worth = (VALUE_OF_SURPLUS * (surplus - surplus_without) + paid_elsewhere) / shares[:, own].sum(axis=1)
+            to_own_patients = (people * worth) @ shares[:, own] / volume[own]
+            price[own] = cost[own] + BARGAINING_WEIGHT * (to_own_patients - cost[own])
     return price, volume
 
 

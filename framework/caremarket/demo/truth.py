@@ -79,23 +79,30 @@ class Year:
 
 
 class Bargaining:
-    """Each system in turn takes half of its gains from trade with the insurer, until no price moves."""
+    """Each system takes half of its gains from trade with the insurer, until no price moves."""
 
     def __init__(self, year: Year, owners: np.ndarray, cost: np.ndarray) -> None:
         year = replace(year, capacity=np.full(len(cost), np.inf))
         self.cost = cost
-        self.volumes = year.outcome().volumes
-        self.systems = [owners == owner for owner in np.unique(owners[self.volumes > 0])]
-        self.wtp = [year.willingness_to_pay(system) for system in self.systems]
-        self.volumes_without = [year.without(system).outcome().volumes for system in self.systems]
+        today = year.outcome()
+        patients = today.flows.sum(axis=1)
+        self.volumes = today.volumes
+        self.wtp = np.zeros(len(cost))
+        self.diverted = np.zeros((len(cost), len(cost)))
+        for owner in np.unique(owners[self.volumes > 0]):
+            system = owners == owner
+            without = year.without(system).outcome()
+            parts = today.flows[:, system] / today.flows[:, system].sum(axis=1, keepdims=True)
+            self.wtp[system] = (patients * (today.surplus - without.surplus)) @ parts
+            self.diverted[system] = parts.T @ (without.flows - today.flows) * ~system
 
     def prices(self, tau: float) -> np.ndarray:
+        """A hospital's price is half way between its cost and what its own patients are worth to the insurer."""
         prices = self.cost.copy()
+        treating = self.volumes > 0
         for _ in range(60):
-            for system, wtp, volumes_without in zip(self.systems, self.wtp, self.volumes_without, strict=True):
-                at_cost = np.where(system, self.cost, prices)
-                gains = tau * wtp - at_cost @ (self.volumes - volumes_without)
-                prices[system] = self.cost[system] + gains / 2 / self.volumes[system].sum()
+            worth = tau * self.wtp + self.diverted @ prices
+            prices[treating] = (self.cost[treating] + worth[treating] / self.volumes[treating]) / 2
         return prices
 
     def tau(self) -> float:

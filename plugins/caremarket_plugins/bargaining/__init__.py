@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import caremarket as cm
@@ -18,7 +19,7 @@ def caremarket_estimators() -> list[type[cm.Estimator]]:
 @cm.hookimpl
 def caremarket_metrics() -> list[cm.Metric]:
     label = "Hypothetical monopolist's price increase where {} (5% defines a market)"
-    increase = cm.Quantity("monopolist_test", label, "%", headline=True)
+    increase = cm.Quantity("monopolist_test", label, "%", headline=True, limits=(-100.0, math.inf))
     return [cm.Metric("monopolist_test", _monopolist_test, argument=True, quantities=(increase,), takes="expressions")]
 
 

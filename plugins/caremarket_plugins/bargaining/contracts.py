@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import field
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,15 @@ class Terms(cm.Record):
     case_weight: str | None = None
     demand_key: str = ""
     """Identifies the Demand in the cache, since different Demands may have different rows."""
+    case_mix: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By period and facility, for the periods in which case weights differ between facilities within a row."""
+
+    def case_mix_in(self, market: cm.Market) -> np.ndarray | None:
+        """Each facility's case mix. A copy has its original's, and any other new facility the market's mean of 1."""
+        known = self.case_mix.get(market.periods[-1])
+        if not known:
+            return None
+        return np.array([known.get(original, 1.0) for original in market.like])
 
     def contracts(self, demand: cm.Demand, market: cm.Market) -> Contracts:
         """The contracts on the Demand's rows. They are the same at every draw, so they are cached on the market."""

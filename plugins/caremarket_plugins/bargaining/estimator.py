@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
@@ -9,26 +10,32 @@ from pydantic import Field, model_validator
 
 import caremarket as cm
 
+_MONEY = (0.0, math.inf)
+_ANY_RISE = (-100.0, math.inf)
+
 
 class Bargaining(cm.Estimator):
     """Nash-in-Nash bargaining over prices between insurers and systems (Gowrisankaran, Nevo and Town 2015).
 
     The Demand gives volumes, diversion and willingness to pay. Either a margin or marginal costs fix the scale of the
-    markups. Every contract is renegotiated in a scenario.
+    markups. Every contract is renegotiated in a scenario, once over all segments.
     """
 
     name = "bargaining"
     offers = ("Response",)
     decides = ("prices",)
+    pools_segments = True
     needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand")}
     quantities = (
-        cm.Quantity("parties_price_percent", "The merging parties' prices", "%", "lower", headline=True),
-        cm.Quantity("spending", "Insurers' spending", "money", "lower", True, counts_patients=True, pooled="sum"),
-        cm.Quantity("spending_percent", "Insurers' spending", "%", "lower", headline=True),
-        cm.Quantity("price", "Mean negotiated price", "money", "lower", pooled="mean"),
-        cm.Quantity("price_percent", "Mean negotiated price", "%", "lower"),
-        cm.Quantity("implied_cost", "Implied marginal cost of an admission", "money"),
-        cm.Quantity("margin", "Price–cost margin", "share"),
+        cm.Quantity("parties_price_percent", "The merging parties' prices", "%", "lower", True, limits=_ANY_RISE),
+        cm.Quantity(
+            "spending", "Insurers' spending", "money", "lower", True, counts_patients=True, pooled="sum", limits=_MONEY
+        ),
+        cm.Quantity("spending_percent", "Insurers' spending", "%", "lower", headline=True, limits=_ANY_RISE),
+        cm.Quantity("price", "Mean negotiated price", "money", "lower", pooled="mean", limits=_MONEY),
+        cm.Quantity("price_percent", "Mean negotiated price", "%", "lower", limits=_ANY_RISE),
+        cm.Quantity("implied_cost", "Implied marginal cost of an admission", "money", limits=_MONEY),
+        cm.Quantity("margin", "Price–cost margin", "share", limits=(-math.inf, 1.0)),
         # The diagnostics of the regression for the bargaining weight
         cm.Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
         cm.Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),

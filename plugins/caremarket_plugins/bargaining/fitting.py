@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy import special
 import caremarket as cm
 from caremarket.numerics import DRAWS, with_t_intervals
 from caremarket_adapters.linearmodels import Regression, regress
-from caremarket_plugins.bargaining import nash
+from caremarket_plugins.bargaining import caveats, nash
+from caremarket_plugins.bargaining.case_mix import fit_case_mix
 from caremarket_plugins.bargaining.contracts import Terms
-from caremarket_plugins.bargaining.equilibrium import Negotiation, PriceEquilibrium
-from caremarket_plugins.bargaining.response import BargainedPrices, fill_missing, mean_by_facility
+from caremarket_plugins.bargaining.equilibrium import Negotiations, Settlement, mean_by_facility
+from caremarket_plugins.bargaining.response import BargainedPrices
 
 if TYPE_CHECKING:
     from caremarket_plugins.bargaining.estimator import Bargaining
@@ -80,36 +82,36 @@ class _Weight(NamedTuple):
         return np.inf if self.regression is None else self.regression.degrees_of_freedom
 
 
-def _estimate_weight(negotiation: Negotiation) -> _Weight:
-    """The bargaining weight b, by instrumental variables across contracts. Per admission,
+def _estimate_weight(negotiations: Negotiations) -> _Weight:
+    """The bargaining weight b, by instrumental variables across insurers' deals with systems. Per admission,
 
         markup = bτ WTP + b (paid elsewhere − own cost) + error
 
-    Rivals' prices respond to this contract's error, so their costs are the instrument. The constant is an instrument
+    Rivals' prices respond to this deal's error, so their costs are the instrument. The constant is an instrument
     too, since the equation has none.
     """
-    stakes, contracts = negotiation.stakes, negotiation.contracts
-    assert contracts.price is not None and contracts.cost is not None
-    price = fill_missing(contracts.price, stakes.volume)
-    cost = fill_missing(contracts.cost, stakes.volume)
-    volume = stakes.by_system(stakes.volume)
+    price, cost = negotiations.observed("price"), negotiations.observed("cost")
+    volume = negotiations.by_deal(negotiations.volume)
     has_patients = volume > 0
 
-    def per_admission(total: np.ndarray) -> np.ndarray:
-        return total[has_patients] / volume[has_patients]
+    def per_admission(amounts: nash.BySegment) -> np.ndarray:
+        return negotiations.by_deal(amounts)[has_patients] / volume[has_patients]
 
-    own_cost = stakes.by_system(cost * stakes.volume)
-    cost_gap = per_admission(nash.paid_elsewhere(stakes, cost) - own_cost)
-    if cost_gap.std() < _LEAST_COST_VARIATION * cost.mean():
+    own_cost = per_admission(negotiations.billed(cost))
+    cost_gap = -per_admission(negotiations.net_payment(cost))
+    if cost_gap.std() < _LEAST_COST_VARIATION * own_cost.mean():
         raise cm.InputError(
             "Costs do not differ between systems, so the bargaining weight is not identified. Set `bargaining_weight`."
         )
-    markup = per_admission(stakes.by_system((price - cost) * stakes.volume))
-    wtp = per_admission(stakes.wtp)
-    price_gap = per_admission(nash.paid_elsewhere(stakes, price) - own_cost)
+    markup = per_admission(negotiations.billed(price)) - own_cost
+    wtp = per_admission(negotiations.wtp)
+    price_gap = markup - per_admission(negotiations.net_payment(price))
     constant = np.ones(len(markup))
     weights = volume[has_patients]
-    system = np.nonzero(has_patients)[1]  # a system's costs are mismeasured alike in all its contracts
+    owners = np.empty(len(volume), dtype=object)
+    for deals, stakes in zip(negotiations.deals, negotiations.stakes, strict=True):
+        owners[deals] = stakes.owners
+    system = pd.factorize(owners[has_patients])[0]  # a system's costs are mismeasured alike in all its deals
     regression = regress(
         markup,
         {"willingness to pay": wtp},
@@ -148,60 +150,108 @@ def _weight_draws(weight: _Weight, seed: int) -> np.ndarray:
     return weight.estimate + weight.std_error * special.stdtrit(weight.degrees_of_freedom, quantiles)
 
 
-def fit_bargaining(options: Bargaining, market: cm.Market) -> cm.Fit:
-    """Calibrate the model to the last period, estimating the weight if there are costs and no weight is given."""
+def _case_mix(options: Bargaining, demand: cm.Demand, market: cm.Market) -> dict[str, dict[str, float]]:
+    """The facilities' case mix in each period, if the case weight can differ between a row's patients."""
+    variables = market.expand(_reads(options.case_weight))
+    if options.case_weight is None or not any(market.table_of(name) == "patients" for name in variables):
+        return {}
+    by_period = {}
+    for period in market.periods:
+        # A period that the Demand cannot predict has no scenarios either.
+        with contextlib.suppress(cm.CannotAnswer):
+            by_period[period] = fit_case_mix(demand, market.period(period), options.case_weight)
+    return by_period
+
+
+def _response(options: Bargaining, market: cm.Market) -> BargainedPrices:
+    """One segment's Response, at the given or the default weight."""
     upstream = options.demand.for_segment(market.segment)
     assert upstream.demand is not None and upstream.profile is not None
-    latest = market.period()
+    terms = _terms(options, market, upstream.profile.demand)
     is_a_column = options.price in _reads(options.price) and market.table_of(options.price or "") == "facilities"
-    weight = _Weight(options.bargaining_weight or nash.EVEN_WEIGHT)
-    response = BargainedPrices(
+    return BargainedPrices(
         demand=upstream.demand,
-        terms=_terms(options, market, upstream.profile.demand),
-        weight=weight.estimate,
+        terms=terms.replace(case_mix=_case_mix(options, upstream.demand, market)),
+        weight=options.bargaining_weight or nash.EVEN_WEIGHT,
         margin=options.margin,
         weight_draws=np.zeros(0),
         read=_reads(options.cost) | _reads(options.case_weight),
         price_column=options.price if is_a_column else None,
     )
-    negotiation = response.negotiation(latest)
-    margin = response.margin_in(negotiation)
-    if margin <= 0:
-        raise cm.InputError(f"cost exceeds price: the margin is {margin:.1%}. Give the marginal cost of an admission.")
-    if options.cost is not None and options.bargaining_weight is None:
-        weight = _estimate_weight(negotiation)
-        if not 0 < weight.estimate < 1:
-            raise cm.EstimationError(
-                f"The costs give a bargaining weight of {weight.estimate:.2f} (standard error {weight.std_error:.2g}), "
-                "outside 0 to 1, so they are inconsistent with the model. Set `bargaining_weight`."
-            )
-        response = response.replace(weight=weight.estimate, weight_draws=_weight_draws(weight, options.seed))
 
-    equilibrium = response.solve(latest, latest)
-    diagnostics = {"margin": margin}
-    warnings = equilibrium.warnings
+
+def _weight(options: Bargaining, negotiations: Negotiations) -> _Weight:
+    """The weight is estimated if there are costs and none is given."""
+    if options.cost is not None and (margin := negotiations.observed_margin()) <= 0:
+        raise cm.InputError(f"cost exceeds price: the margin is {margin:.1%}. Give the marginal cost of an admission.")
+    if options.cost is None or options.bargaining_weight is not None:
+        return _Weight(options.bargaining_weight or nash.EVEN_WEIGHT)
+    weight = _estimate_weight(negotiations)
+    if not 0 < weight.estimate < 1:
+        raise cm.EstimationError(
+            f"The costs give a bargaining weight of {weight.estimate:.2f} (standard error {weight.std_error:.2g}), "
+            "outside 0 to 1, so they are inconsistent with the model. Set `bargaining_weight`."
+        )
+    return weight
+
+
+def fit_bargaining(options: Bargaining, market: cm.Market) -> cm.Fit:
+    """Calibrate one model to the last period of all the segments that the Demand can predict."""
+    responses, segments, failed = {}, [], {}
+    for name, part in market.segments.items():
+        try:
+            response = _response(options, part)
+            segments.append(response.negotiation(part.period()))
+            responses[name] = response
+        except cm.CaremarketError as error:
+            failed[name] = error
+    if not responses:
+        raise next(iter(failed.values()))
+
+    negotiations = Negotiations(segments)
+    weight = _weight(options, negotiations)
+    common = {
+        "weight": weight.estimate,
+        "weight_draws": _weight_draws(weight, options.seed),
+        "linked": tuple(responses) if len(responses) > 1 else (),
+    }
+    responses = {name: response.replace(**common) for name, response in responses.items()}
+    first = next(iter(responses.values()))
+    settlement = first.settle(negotiations, negotiations)
+
+    found = [*caveats.captives(negotiations, negotiations), *caveats.of_the_model(settlement)]
+    warnings = tuple(caveat.text for caveat in found if caveat.is_warning)
+    notes = _notes(options, first, settlement.margin) + tuple(caveat.text for caveat in found if not caveat.is_warning)
     if weight.regression is not None:
-        diagnostics |= weight.regression.diagnostics
         warnings += tuple(weight.regression.warnings)
+    fits = {}
+    for position, (name, response) in enumerate(responses.items()):
+        fits[name] = _segment_fit(response, settlement, position, weight)
+    if len(market.segments) == 1:
+        return fits[market.segment].replace(warnings=warnings, notes=notes)
+    warnings += tuple(f"Segment {name} has no fit: {error}" for name, error in failed.items())
+    converged = not failed and all(fit.converged for fit in fits.values())
+    return cm.Fit(converged=converged, warnings=warnings, notes=notes, segments=fits)
+
+
+def _segment_fit(response: BargainedPrices, settlement: Settlement, position: int, weight: _Weight) -> cm.Fit:
     fit = cm.Fit(
-        converged=equilibrium.solution.converged,
-        estimates=_estimates(response, equilibrium, weight),
-        facilities=_facilities(equilibrium, in_money=options.price is not None),
-        diagnostics=diagnostics,
-        warnings=warnings,
-        notes=_notes(options, response, margin),
+        converged=bool(np.isfinite(settlement.price[position]).all()),
+        estimates=_estimates(settlement, weight),
+        facilities=_facilities(settlement, position),
+        diagnostics={"margin": settlement.margin},
         response=response,
     )
-    if weight.regression is not None:
-        return fit.with_native(weight.regression.native)
-    return fit
+    if weight.regression is None:
+        return fit
+    fit = fit.replace(diagnostics=fit.diagnostics | weight.regression.diagnostics)
+    return fit.with_native(weight.regression.native)
 
 
-def _estimates(response: BargainedPrices, equilibrium: PriceEquilibrium, weight: _Weight) -> pd.DataFrame:
+def _estimates(settlement: Settlement, weight: _Weight) -> pd.DataFrame:
     """The table of the weight and τ. The standard error of τ follows from the weight's by the delta method."""
-    negotiation, tau = equilibrium.negotiation, equilibrium.calibration.tau
-    margin = response.margin_in(negotiation)
-    stepped = response.calibration(negotiation, negotiation, weight.estimate - _WEIGHT_STEP, margin)
+    tau = settlement.calibration.tau
+    stepped = settlement.negotiations.calibration(weight.estimate - _WEIGHT_STEP, settlement.margin)
     tau_error = abs(stepped.tau - tau) / _WEIGHT_STEP * weight.std_error
     terms = ["bargaining_weight", "tau"]
     return with_t_intervals(
@@ -210,15 +260,16 @@ def _estimates(response: BargainedPrices, equilibrium: PriceEquilibrium, weight:
     )
 
 
-def _facilities(equilibrium: PriceEquilibrium, in_money: bool) -> pd.DataFrame:
-    """Each facility's margin and, where there are prices, its implied marginal cost."""
-    volume = equilibrium.negotiation.stakes.volume
+def _facilities(settlement: Settlement, position: int) -> pd.DataFrame:
+    """Each facility's margin in one segment and, where there are prices, its implied marginal cost."""
+    negotiation = settlement.negotiations.segments[position]
+    volume = negotiation.stakes.volume
     treating = volume.sum(axis=0) > 0
-    price = mean_by_facility(equilibrium.price, volume)[treating]
-    cost = mean_by_facility(equilibrium.calibration.cost, volume)[treating]
-    tables = [cm.facility_table("margin", equilibrium.market, treating, 1 - cost / price)]
-    if in_money:
-        tables.append(cm.facility_table("implied_cost", equilibrium.market, treating, cost))
+    price = mean_by_facility(settlement.price[position], volume)[treating]
+    cost = mean_by_facility(settlement.calibration.cost[position], volume)[treating]
+    tables = [cm.facility_table("margin", negotiation.market, treating, 1 - cost / price)]
+    if settlement.negotiations.has_prices:
+        tables.append(cm.facility_table("implied_cost", negotiation.market, treating, cost))
     return pd.concat(tables)
 
 
@@ -239,4 +290,6 @@ def _notes(options: Bargaining, response: BargainedPrices, margin: float) -> tup
         notes.append("Without price data, all facilities are assumed to have the same cost, which is the unit of tau.")
     if options.cost is not None:
         notes.append("Scenarios use the marginal costs that reproduce observed prices, plus any change in `cost`.")
+    if response.linked:
+        notes.append("Each system bargains once over all segments, and the margin is that of all of them together.")
     return tuple(notes)

@@ -1,181 +1,150 @@
-"""Prices and spending, in money and in per cent: for the market, each facility, each insurer and each contract."""
+"""Prices and spending, in money and in per cent: for the market, each facility, each insurer and each contract.
+
+Each is spending, or its ratio to case-weighted patients, so that groups and segments add up.
+"""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import caremarket as cm
-from caremarket_plugins.bargaining import nash
+from caremarket.numerics import Memo
+from caremarket_plugins.bargaining import caveats
 from caremarket_plugins.bargaining.equilibrium import PriceEquilibrium
+from caremarket_plugins.bargaining.headline import Headline, rise
 
 if TYPE_CHECKING:
     from caremarket_plugins.bargaining.response import BargainedPrices
 
-# The grid of the table price_sensitivity: bargaining weights, and multiples of the model's own margin.
-_OTHER_WEIGHTS = (0.25, 0.5, 0.75)
-_MARGIN_MULTIPLES = (0.75, 1.0, 1.25)
-
-
-class Bill(NamedTuple):
-    """Spending, and the case-weighted patients for whom it is paid."""
-
-    spending: np.ndarray
-    volume: np.ndarray
-
-    @staticmethod
-    def of(price: np.ndarray, volume: np.ndarray, facilities: int) -> Bill:
-        """Spending by insurer and facility, padded with zeros to this number of facilities."""
-        padding = (0, 0), (0, facilities - volume.shape[1])
-        return Bill(np.pad(price * volume, padding), np.pad(volume, padding))
-
-    def over(self, axis: int | None, facilities: np.ndarray | float = 1.0) -> Bill:
-        """The sums over insurers (0), facilities (1) or both (None), among the facilities in a mask."""
-        spending = (self.spending * facilities).sum(axis)
-        volume = (self.volume * facilities).sum(axis)
-        return Bill(np.atleast_1d(spending), np.atleast_1d(volume))
-
-    @property
-    def price(self) -> np.ndarray:
-        return np.divide(self.spending, self.volume, out=np.full(self.volume.shape, np.nan), where=self.volume > 0)
-
-
-def _per_cent(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    return 100 * (np.divide(after, before, out=np.full(before.shape, np.nan), where=before > 0) - 1)
-
-
-def _compared(before: Bill, after: Bill, in_money: bool) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """The name, baseline and value of each metric of price and spending."""
-    for name in ("price", "spending"):
-        old, new = getattr(before, name), getattr(after, name)
-        if in_money:
-            yield name, old, new
-        rise = _per_cent(old, new)
-        yield f"{name}_percent", np.where(np.isnan(rise), np.nan, 0.0), rise
-
-
-def _parties(contrast: cm.Contrast) -> np.ndarray | None:
-    """A mask of the merging parties' facilities, or None without a merger."""
-    members: list[np.ndarray] = []
-    for merger in contrast.mergers:
-        members += merger.values()
-    return np.any(members, axis=0) if members else None
+_HEADLINE: Memo[Headline] = Memo()
 
 
 def price_metrics(model: BargainedPrices, contrast: cm.Contrast) -> Iterator[cm.Measure]:
     """All the metrics that `bargaining` adds to a scenario."""
     old, new = contrast.before.equilibrium, contrast.after.equilibrium
     assert isinstance(old, PriceEquilibrium) and isinstance(new, PriceEquilibrium)
-    count = contrast.after.choices.n_facilities
-    before = Bill.of(old.price, old.negotiation.stakes.volume, count)
-    after = Bill.of(new.price, new.negotiation.stakes.volume, count)
+    headline = _headline(contrast, old, new)
+    is_estimated = len(model.weight_draws) > 0
+    assumed = caveats.assumptions(old.settlement.margin, model.weight, is_estimated)
+    headline_metric = "spending_percent" if headline.parties is None else "parties_price_percent"
     in_money = model.terms.price is not None
 
-    if (parties := _parties(contrast)) is not None:
-        rise = _per_cent(before.over(None, parties).price, after.over(None, parties).price)
-        yield cm.Measure.total("parties_price_percent", 0.0, rise.item())
-    for name, baseline, value in _compared(before.over(None), after.over(None), in_money):
-        yield cm.Measure.total(name, baseline.item(), value.item())
-    for name, baseline, value in _compared(before.over(0), after.over(0), in_money):
-        yield cm.Measure.by_facility(name, contrast, baseline, value)
+    # Arrays of 2 × insurers × facilities: before the scenario, and after.
+    volume = _both(contrast, old.volume, new.volume)
+    spending = _both(contrast, old.price * old.volume, new.price * new.volume)
+
+    whole = cm.Measure.total("spending", *spending.sum(axis=(1, 2)))
+    of_the_market = list(_reported(whole, cm.Measure.total("cases", *volume.sum(axis=(1, 2))), in_money))
+    if headline.parties is not None:
+        of_the_market.insert(0, _parties_price(headline, new.position))
+    for measure in of_the_market:
+        own = headline.of_the_headline if measure.keys["metric"] == headline_metric else ()
+        yield with_caveats(measure, (*headline.of_every_price, assumed, *own))
+
+    by_facility = cm.Measure.by_facility("spending", contrast, *spending.sum(axis=1))
+    parts = list(_reported(by_facility, cm.Measure.by_facility("cases", contrast, *volume.sum(axis=1)), in_money))
     if model.terms.insurer is not None:
-        yield from _by_insurer(model, contrast, before, after)
-    yield from _by_group(model, contrast, old, new)
-    yield from _sensitivity(model, old, new, parties)
+        parts += _by_insurer(model, contrast, spending, volume)
+    parts += _by_group(model, contrast, old, new)
+    for measure in parts:
+        yield with_caveats(measure, _without_bounds(headline.of_every_price))
+    yield _sensitivity(headline, headline_metric, new.position)
+
+
+def with_caveats(measure: cm.Measure, several: Iterable[cm.Caveat]) -> cm.Measure:
+    for caveat in several:
+        measure = measure.with_caveat(caveat)
+    return measure
+
+
+def _without_bounds(several: Iterable[cm.Caveat]) -> list[cm.Caveat]:
+    """A bound on the market's prices need not bind at a facility that is far from the patients concerned."""
+    return [cm.Caveat(caveat.text, is_warning=caveat.is_warning) for caveat in several]
+
+
+def _headline(contrast: cm.Contrast, old: PriceEquilibrium, new: PriceEquilibrium) -> Headline:
+    owners: set[str] = set()
+    for merger in contrast.mergers:
+        for members in merger.values():
+            owners.update(new.market.systems[members])
+    merged = frozenset(owners)
+    return _HEADLINE.get(new.settlement, lambda: Headline(old.settlement, new.settlement, merged), merged)
+
+
+def _both(contrast: cm.Contrast, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.array([[contrast.pad(of_insurer) for of_insurer in before], after])
+
+
+def _reported(spending: cm.Measure, cases: cm.Measure, in_money: bool) -> Iterator[cm.Measure]:
+    """The price and the spending of some rows, and the rise of each."""
+    yield from _price(spending, cases, in_money)
+    if in_money:
+        yield spending
+    yield spending.in_percent("spending_percent")
+
+
+def _price(spending: cm.Measure, cases: cm.Measure, in_money: bool) -> Iterator[cm.Measure]:
+    paid = cm.Measure(spending.table, {**spending.keys, "metric": "price"}, spending.value, spending.baseline)
+    price = paid.per(cases)
+    if in_money:
+        yield price
+    yield price.in_percent("price_percent")
+
+
+def _parties_price(headline: Headline, position: int) -> cm.Measure:
+    before, after = headline.bills(headline.old.price, headline.new.price)[:, position]
+    return cm.Measure.total("spending", before, after).in_percent("parties_price_percent")
+
+
+def _by_insurer(
+    model: BargainedPrices, contrast: cm.Contrast, spending: np.ndarray, volume: np.ndarray
+) -> Iterator[cm.Measure]:
+    """Prices and spending for each insurer, and the price in each contract."""
+    insurers = np.array(model.terms.insurers, dtype=object)
+    ids = contrast.after.market.facility_ids
+    in_money = model.terms.price is not None
+
+    def rows(group: np.ndarray, facility: np.ndarray | str, sums: np.ndarray) -> cm.Measure:
+        keys = {"by": model.terms.insurer, "group": group, "metric": "spending", "facility": facility}
+        return cm.Measure("groups", keys, sums[1].ravel(), sums[0].ravel())
+
+    yield from _reported(rows(insurers, "", spending.sum(axis=2)), rows(insurers, "", volume.sum(axis=2)), in_money)
+    contracts = np.repeat(insurers, len(ids)), np.tile(ids, len(insurers))
+    yield from _price(rows(*contracts, spending), rows(*contracts, volume), in_money)
 
 
 def _by_group(
     model: BargainedPrices, contrast: cm.Contrast, old: PriceEquilibrium, new: PriceEquilibrium
 ) -> Iterator[cm.Measure]:
-    """Prices and spending for the scenario's groups of facilities or areas.
-
-    Groups of patients are left out, since a row of the Demand may pool several of them.
-    """
-
-    def summed(amount: Callable[[PriceEquilibrium], np.ndarray]) -> list[cm.Measure]:
-        sums = cm.Measure.over_patients("spending", contrast, amount(old), amount(new))
-        return [one for one in sums if one.table == "groups"]
-
-    if not (volumes := summed(_cases_by_pair)):
+    """Prices and spending for the scenario's groups of facilities, areas or patients."""
+    all_cases = cm.Measure.over_patients("cases", contrast, _per_admission(old), _per_admission(new))
+    if not any(cases.table == "groups" for cases in all_cases):
         return
-    market = contrast.before.market
-    for volume, spending in zip(volumes, summed(_spending_by_pair), strict=True):
-        by = volume.keys["by"]
-        variables = market.expand(cm.Formula.parse(f"I({by})").variables()) - {"area"}
-        if any(market.table_of(name) == "patients" for name in variables):
-            if by != model.terms.insurer:
-                contrast.notes.append(f"Prices are not reported by {by}, only by insurer, facility and area.")
-            continue
-        assert volume.baseline is not None and spending.baseline is not None
-        bills = Bill(spending.baseline, volume.baseline), Bill(spending.value, volume.value)
-        for name, baseline, value in _compared(*bills, in_money=model.terms.price is not None):
-            yield cm.Measure("groups", {**volume.keys, "metric": name}, value, baseline)
+    paid = _per_admission(old, old.price), _per_admission(new, new.price)
+    for spending, cases in zip(cm.Measure.over_patients("spending", contrast, *paid), all_cases, strict=True):
+        if spending.table == "groups" and spending.keys["by"] != model.terms.insurer:
+            yield from _reported(spending, cases, in_money=model.terms.price is not None)
 
 
-def _cases_by_pair(equilibrium: PriceEquilibrium) -> np.ndarray:
-    """The mean case weight of a patient, for each pair."""
-    choices, cases = equilibrium.negotiation.contracts.choices, equilibrium.negotiation.contracts.cases.sum(axis=1)
-    return choices.spread(np.divide(cases, choices.weight, out=np.zeros(len(cases)), where=cases > 0))
-
-
-def _spending_by_pair(equilibrium: PriceEquilibrium) -> np.ndarray:
-    """The mean payment for a patient, for each pair."""
-    choices, cases = equilibrium.negotiation.contracts.choices, equilibrium.negotiation.contracts.cases
+def _per_admission(equilibrium: PriceEquilibrium, price: np.ndarray | None = None) -> np.ndarray:
+    """For each pair, the mean payment for an admission; without a `price`, its mean case weight."""
+    negotiation = equilibrium.negotiation
+    choices, cases = negotiation.contracts.choices, negotiation.contracts.cases
     each = np.divide(cases, choices.weight[:, None], out=np.zeros(cases.shape), where=cases > 0)
+    if price is None:
+        return choices.spread(each.sum(axis=1)) * negotiation.stakes.relative_weight
     paid = np.zeros(choices.size)
-    for share, price in zip(each.T, equilibrium.price, strict=True):
-        paid += choices.spread(share) * price[choices.facility]
-    return paid
+    for of_insurer, own_price in zip(each.T, price, strict=True):
+        paid += choices.spread(of_insurer) * own_price[choices.facility]
+    return paid * negotiation.stakes.relative_weight
 
 
-def _by_insurer(model: BargainedPrices, contrast: cm.Contrast, before: Bill, after: Bill) -> Iterator[cm.Measure]:
-    """Prices and spending for each insurer, and the price in each contract."""
-    insurers = np.array(model.terms.insurers, dtype=object)
-    in_money = model.terms.price is not None
-    for name, baseline, value in _compared(before.over(1), after.over(1), in_money):
-        keys = {"by": model.terms.insurer, "group": insurers, "metric": name, "facility": ""}
-        yield cm.Measure("groups", keys, value, baseline)
-    ids = contrast.after.market.facility_ids
-    for name, baseline, value in _compared(before, after, in_money):
-        if name.startswith("price"):
-            contracts = {
-                "group": np.repeat(insurers, len(ids)),
-                "metric": name,
-                "facility": np.tile(ids, len(insurers)),
-            }
-            yield cm.Measure("groups", {"by": model.terms.insurer, **contracts}, value.ravel(), baseline.ravel())
-
-
-def _sensitivity(
-    model: BargainedPrices, old: PriceEquilibrium, new: PriceEquilibrium, parties: np.ndarray | None
-) -> Iterator[cm.Measure]:
-    """The headline result at other weights and margins, each calibrated to the same baseline prices."""
-    own_margin = model.margin_in(old.negotiation)
-    margins_to_try = [multiple * own_margin for multiple in _MARGIN_MULTIPLES if multiple * own_margin < 1]
-    grid = list(itertools.product(_OTHER_WEIGHTS, margins_to_try))
-    count = len(new.market.facility_ids)
-
-    def bill(equilibrium: PriceEquilibrium, weight: float, margin: float) -> Bill:
-        calibration = model.calibration(old.negotiation, equilibrium.negotiation, weight, margin)
-        return Bill.of(
-            nash.agreed_prices(equilibrium.negotiation.stakes, calibration),
-            equilibrium.negotiation.stakes.volume,
-            count,
-        )
-
-    def rise(weight: float, margin: float) -> float:
-        try:
-            before, after = bill(old, weight, margin), bill(new, weight, margin)
-        except cm.EstimationError:
-            return np.nan
-        if parties is None:
-            return _per_cent(before.over(None).spending, after.over(None).spending).item()
-        return _per_cent(before.over(None, parties).price, after.over(None, parties).price).item()
-
-    weights, margins = np.array(grid).T
-    metric = "spending_percent" if parties is None else "parties_price_percent"
+def _sensitivity(headline: Headline, metric: str, position: int) -> cm.Measure:
+    """One segment's headline at other weights and margins."""
+    weights, margins = np.array(headline.grid).T
+    before, after = headline.bills_on_grid[:, :, position].T
     keys = {"metric": metric, "bargaining_weight": weights, "margin": margins.round(4)}
-    yield cm.Measure("price_sensitivity", keys, np.array([rise(*point) for point in grid]))
+    return cm.Measure("price_sensitivity", keys, rise(before, after))

@@ -14,13 +14,23 @@ MERGED = ["A" if system == "B" else system for system in SYSTEMS]
 
 
 def nash_prices(systems, cost=COST, weight=0.5, tau=7000.0, is_open=True, cases=1.0):
-    """Each system and insurer maximise their Nash product numerically, in turn, until no price moves."""
+    """Each system and insurer maximise their Nash product numerically, in turn, until no price moves.
+
+    That gives the deal's profit, which is divided in proportion to the gains from trade on each hospital's patients.
+    """
     systems, prices = np.array(systems), np.array([1.5 * cost] * 2)
     cases = np.broadcast_to(cases, STATE.case_weight.shape)
 
     def payoff(m, available, price):
         surplus = (STATE.people[m] * cases) @ np.log(STATE.attraction(m, available).sum(axis=1))
         return tau * surplus - cases @ STATE.flows(m, available) @ price
+
+    def gains_by_hospital(m, own):
+        with_it, without = STATE.attraction(m, is_open), STATE.attraction(m, is_open & ~own)
+        lost = np.log(with_it.sum(axis=1) / without.sum(axis=1)) * with_it.sum(axis=1) / with_it[:, own].sum(axis=1)
+        worth = tau * lost + without @ prices[m] / without.sum(axis=1)
+        patients = cases[:, None] * STATE.flows(m, is_open) * own
+        return worth @ patients - cost * patients.sum(axis=0), patients.sum(axis=0)
 
     for _ in range(40):
         for m in range(2):
@@ -34,7 +44,9 @@ def nash_prices(systems, cost=COST, weight=0.5, tau=7000.0, is_open=True, cases=
                     return -weight * np.log(markup * volume) - (1 - weight) * np.log(gain - markup * volume)
 
                 best = optimize.minimize_scalar(loss, bounds=(1e-6, gain / volume), options={"xatol": 1e-7})
-                prices[m, own] = cost[own] + best.x
+                gains, treated = gains_by_hospital(m, own & is_open & STATE.network[m])
+                markup = best.x * volume * gains / gains.sum() / np.where(treated > 0, treated, 1)
+                prices[m, own] = (cost + markup)[own]
     return prices
 
 
@@ -109,7 +121,10 @@ def test_without_prices_a_margin_gives_percentages_and_no_money():
 
 
 class Opaque(cm.WrappedDemand):
-    """The same Demand, which no longer says that its rows are independent."""
+    """The same Demand, which no longer says that it is a logit or that its rows are independent."""
+
+    def logit_utilities(self, choices, shift):
+        return None
 
 
 def test_removing_each_system_gives_what_the_logits_formula_does(calibrated):
