@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import caremarket as cm
 
 __all__: list[str] = []
 
+_HHI = (0.0, 10_000.0)
+_OF_COST = (-math.inf, 100.0)  # no saving exceeds the whole cost
+
 
 @cm.hookimpl
 def caremarket_metrics() -> list[cm.Metric]:
     pressure = (
         cm.Quantity("guppi", "Upward pricing pressure (GUPPI)", "%", "lower", headline=True),
-        cm.Quantity("offsetting_saving", "Compensating marginal cost reduction", "%", "lower"),
+        cm.Quantity("offsetting_saving", "Compensating marginal cost reduction", "%", "lower", limits=_OF_COST),
     )
+    in_service_area = "HHI in the parties' {}% service area"
     service_area = (
-        cm.Quantity("service_area_hhi", "HHI in the parties' {}% service area", "points", "lower"),
-        cm.Quantity("service_area_hhi(75)", "HHI in the parties' {}% service area", "points", "lower", headline=True),
+        cm.Quantity("service_area_hhi", in_service_area, "points", "lower", limits=_HHI),
+        cm.Quantity("service_area_hhi(75)", in_service_area, "points", "lower", headline=True, limits=_HHI),
         cm.Quantity("service_area_share", "Largest party's share in the {}% service area", "share", "lower"),
         cm.Quantity("service_area_size", "Number of areas in the {}% service area"),
     )
     defined_market = (
-        cm.Quantity("market_hhi", "HHI in the market where {}", "points", "lower", headline=True),
+        cm.Quantity("market_hhi", "HHI in the market where {}", "points", "lower", headline=True, limits=_HHI),
         cm.Quantity("market_share", "Largest party's share of the market where {}", "share", "lower"),
         cm.Quantity("presumed_harm", "Merger exceeds the 2023 US Merger Guidelines' thresholds where {} (1 if so)"),
     )
@@ -42,7 +47,7 @@ def _guppi(contrast: cm.Contrast, *arguments: str) -> Iterator[cm.Measure]:
 
 
 def _service_areas(contrast: cm.Contrast) -> Iterator[cm.Measure]:
-    from caremarket_plugins.screens.concentration import service_areas
+    from caremarket_plugins.screens.service_area import service_areas
 
     return service_areas(contrast)
 

@@ -13,8 +13,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 import caremarket as cm
+from caremarket.numerics import Memo
+from caremarket_plugins.screens.structure import union
 
 _FULL_RECAPTURE = 1 - 1e-9  # if the parties recapture every patient, no cost reduction is enough
+_FIRST_REQUEST: Memo[tuple[str, str]] = Memo()
 
 
 def _diversions(state: cm.State, parties: Mapping[str, np.ndarray], involved: np.ndarray) -> np.ndarray:
@@ -37,35 +40,84 @@ def _diversions(state: cm.State, parties: Mapping[str, np.ndarray], involved: np
     return diversion / state.volumes[involved, None]
 
 
+def _suffix(contrast: cm.Contrast, margin: str, price: str) -> str:
+    """A scenario's first request has the plain names, and any other has its arguments after them."""
+    if (margin, price) == _FIRST_REQUEST.get(contrast, lambda: (margin, price)):
+        return ""
+    return f"({margin})" if price == "1" else f"({margin}, {price})"
+
+
+def _require_two_parties(state: cm.State, parties: Mapping[str, np.ndarray]) -> None:
+    """Diversion at baseline says nothing of a party that is yet to open. One that only lacks this segment has none."""
+    count = state.choices.n_facilities
+    with_patients = sum(state.volumes[mask[:count]].any() for mask in parties.values())
+    has_new_facility = any(mask[count:].any() for mask in parties.values())
+    if with_patients < 2 and (has_new_facility or not state.market.segment):
+        raise cm.CannotAnswer(f"of {cm.listing(parties)}, fewer than two have patients at baseline")
+
+
+def _of_one_merger(
+    state: cm.State, parties: Mapping[str, np.ndarray], merging: np.ndarray, margin: str, price: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The GUPPI, the compensating cost reduction and the margin of each facility in the mask `merging`."""
+    scope = state.market.facility_scope(merging)
+    prices, margins = scope.values(price), scope.values(margin)
+    if not ((margins > 0) & (margins < 1)).all():
+        raise cm.CannotAnswer(f"its margin, {margin}, must be between 0 and 1 at every party")
+    if not (prices > 0).all():
+        raise cm.CannotAnswer(f"its price, {price}, must be above 0 at every party")
+    diversion = _diversions(state, parties, np.flatnonzero(merging))
+    recaptured = diversion @ (margins * prices)
+    offsetting = np.full(len(prices), np.nan)
+    if np.abs(np.linalg.eigvals(diversion)).max() < _FULL_RECAPTURE:
+        offsetting = np.linalg.solve(np.eye(len(prices)) - diversion, recaptured)
+    return 100 * recaptured / prices, 100 * offsetting / ((1 - margins) * prices), margins
+
+
+def _assumed(margins: np.ndarray) -> cm.Caveat:
+    least, most = (f"{100 * margin:.3g}%" for margin in (margins.min(), margins.max()))
+    assumed = f"a margin of {least}" if least == most else f"margins of {least} to {most}"
+    return cm.Caveat(f"Upward pricing pressure assumes {assumed} at the parties.", is_warning=False)
+
+
+def _means(metric: str, contrast: cm.Contrast, values: np.ndarray, volumes: np.ndarray) -> Iterator[cm.Measure]:
+    """For each facility and for all, as means over the parties' patients. `volumes` is NaN for other facilities."""
+    patients = cm.Measure.by_facility(metric, contrast, volumes, contrast.pad(volumes, np.nan))
+    summed = values * volumes
+    yield cm.Measure.by_facility(metric, contrast, 0 * summed, contrast.pad(summed, np.nan)).per(patients)
+    everyone = np.nansum(volumes)
+    yield cm.Measure.total(metric, 0.0, np.nansum(summed)).per(cm.Measure.total(metric, everyone, everyone))
+
+
 def guppi(contrast: cm.Contrast, margin: str, price: str = "1") -> Iterator[cm.Measure]:
     """The gross upward pricing pressure index and the compensating cost reduction, before the scenario.
 
-    `margin` is (p − c) / p and `price` is p. Each is a number or an expression of facilities.
+    `margin` is (p − c) / p and `price` is p. Each is a number or an expression of facilities. A party with no partner
+    in a segment has no pressure there, and its patients count in the mean over segments.
     """
-    if not contrast.mergers:
-        raise cm.CannotAnswer("the scenario has no merger")
+    suffix = _suffix(contrast, margin, price)
     state = contrast.before
     count = state.choices.n_facilities
-    pressure, saving = np.full((2, contrast.after.choices.n_facilities), np.nan)
+    pressure, saving, margins = np.full((3, count), np.nan)
     for parties in contrast.mergers:
-        merging = np.any(list(parties.values()), axis=0)[:count] & (state.volumes > 0)
-        if sum(merging[mask[:count]].any() for mask in parties.values()) < 2:
-            raise cm.CannotAnswer(f"of {cm.listing(parties)}, fewer than two have patients at baseline")
-        involved = np.flatnonzero(merging)
-        scope = state.market.facility_scope(merging)
-        prices, margins = scope.values(price), scope.values(margin)
-        if not ((margins > 0) & (margins < 1)).all():
-            raise cm.CannotAnswer(f"its margin, {margin}, must be between 0 and 1 at every party")
-        diversion = _diversions(state, parties, involved)
-        recaptured = diversion @ (margins * prices)
-        pressure[involved] = 100 * recaptured / prices
-        if diversion.sum(axis=1).min() < _FULL_RECAPTURE:
-            offsetting = np.linalg.solve(np.eye(len(involved)) - diversion, recaptured)
-            saving[involved] = 100 * offsetting / ((1 - margins) * prices)
+        _require_two_parties(state, parties)
+        merging = union(parties.values(), count) & (state.volumes > 0)
+        if merging.any():
+            found = _of_one_merger(state, parties, merging, margin, price)
+            pressure[merging], saving[merging], margins[merging] = found
 
-    volumes = contrast.pad(state.volumes)
-    for name, values in (("guppi", pressure), ("offsetting_saving", saving)):
-        known = ~np.isnan(values)
-        yield cm.Measure.by_facility(name, contrast, np.where(known, 0, np.nan), values)
-        mean = np.average(values[known], weights=volumes[known]) if known.any() else np.nan
-        yield cm.Measure.total(name, 0.0, mean)
+    involved = ~np.isnan(pressure)
+    if not involved.any():
+        if state.market.segment:  # a refusal would leave the other segments without a total
+            contrast.notes.append("Upward pricing pressure is not measured where no party to a merger has patients.")
+            return
+        raise cm.CannotAnswer("the scenario has no merger")
+
+    volumes = np.where(involved, state.volumes, np.nan)
+    assumed = _assumed(margins[involved])
+    for measure in _means(f"guppi{suffix}", contrast, pressure, volumes):
+        yield measure.with_caveat(assumed)
+    if np.isnan(saving[involved]).any():
+        raise cm.CannotAnswer("the parties recapture all their patients, so no cost reduction could offset the merger")
+    for measure in _means(f"offsetting_saving{suffix}", contrast, saving, volumes):
+        yield measure.with_caveat(assumed)
