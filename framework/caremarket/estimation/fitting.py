@@ -156,6 +156,8 @@ def _at_draw(model: Fit, index: int) -> Fit:
 def _inputs(estimator: Estimator, segment: str, draw: int | None) -> dict[str, Quality]:
     inputs: dict[str, Quality] = {}
     for option, model in estimator.upstream().items():
+        if model.segments and segment not in model.segments and not is_input(option):
+            continue  # an estimator that pools segments decides for itself whether it can do without this one
         part = model.for_segment(segment)
         if not is_input(option):
             inputs |= part.inputs
