@@ -39,7 +39,8 @@ class Quantity:
     pooled
         How a value for each facility becomes one for a group of them: their "sum", or their "mean" over patients.
         Segments are added up in the same way. Without it, a scenario's `by` and its totals leave the number out,
-        unless its Measure is a ratio.
+        unless its Measure is a ratio. A "count" of facilities is summed over a group, but has no total over segments,
+        which would count a facility once for each.
     limits
         The least and the most that it can be. An interval is kept within them, and an estimate outside them is called
         impossible. By default a "share" lies between 0 and 1, and any other unit has no limits.
@@ -56,7 +57,7 @@ class Quantity:
     better: Literal["higher", "lower"] | None = None
     headline: bool = False
     counts_patients: bool = False
-    pooled: Literal["sum", "mean"] | None = None
+    pooled: Literal["sum", "mean", "count"] | None = None
     limits: tuple[float, float] | None = None
 
 

@@ -33,7 +33,7 @@ def total(answers: Mapping[str, Answer], missing: Collection[str] = ()) -> Answe
 
     measured = {}
     for key, parts in by_key.items():
-        if all(one.point.adds for one in parts.values()):
+        if all(one.point.adds and not one.point.counts_facilities for one in parts.values()):
             refusing = [name for name, answer in answers.items() if name not in parts and key[0] in answer.unanswered]
             measured[key] = total_of(parts, [*missing, *refusing])
     return Answer(measured)

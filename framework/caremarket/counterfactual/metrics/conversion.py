@@ -61,15 +61,16 @@ def as_sums(measure: Measure | Sums, contrast: Contrast) -> Sums:
 
     bases, adds = measure._bases, measure._adds
     metric = measure.keys.get("metric")
+    pooled = None
     if not adds and isinstance(metric, str):
         pooled = quantity_of(metric, contrast).pooled
         bases = _admissions(measure, contrast) if pooled == "mean" else None
-        adds = pooled == "sum" or bases is not None
+        adds = pooled in ("sum", "count") or bases is not None
     if bases is None:
         sums = Sums(measure.table, measure.keys, Ratio(value[None]), Ratio(baseline[None]), adds)
     else:
         sums = Sums(measure.table, measure.keys, Ratio.of_means(value, bases[1]), Ratio.of_means(baseline, bases[0]))
-    return sums.flagged(*measure._caveats)
+    return replace(sums, counts_facilities=pooled == "count").flagged(*measure._caveats)
 
 
 def is_by_facility(table: str, keys: Mapping[str, Any], contrast: Contrast) -> bool:

@@ -60,6 +60,8 @@ class Sums:
         Whether the sums of separate patients may be added. If not, the rows have no groups and no total.
     in_percent
         Whether the number is the rise from `before` to `after` in per cent. Its baseline is then 0.
+    counts_facilities
+        Whether it adds over facilities only. Segments have the same facilities, so it has no total.
     has_common_base
         Whether all rows are shares of one whole, which is then a single column. A row that a segment lacks has none of
         that segment's part of the whole.
@@ -75,6 +77,7 @@ class Sums:
     before: Ratio | None = None
     adds: bool = True
     in_percent: bool = False
+    counts_facilities: bool = False
     has_common_base: bool = False
     repeats_peers: bool = False
     only_for_totals: bool = False
