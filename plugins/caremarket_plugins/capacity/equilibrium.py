@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,23 +15,52 @@ FULL = 0.99
 _UTILITY_STEP = 1e-4  # for the central difference of consumer surplus in utility
 
 
+class Load(NamedTuple):
+    """Each facility's capacity and its use, over all the segments that share it.
+
+    Attributes
+    ----------
+    capacity, room
+        The stated capacity, and the largest volume that the facility can admit.
+    volumes, needed
+        The volume at the equilibrium, and if no wait changed.
+    segments
+        The number of segments in which it is open.
+    """
+
+    capacity: np.ndarray
+    room: np.ndarray
+    volumes: np.ndarray
+    needed: np.ndarray
+    segments: np.ndarray
+
+    @property
+    def is_limited(self) -> np.ndarray:
+        """Whether the facility is open and has a positive capacity."""
+        return np.isfinite(self.capacity) & (self.capacity > 0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rationing(cm.Equilibrium):
-    """The equilibrium waits. Each array has an element for each facility.
+    """One segment's equilibrium. Each array has an element for each of its facilities.
 
     Attributes
     ----------
     waits
         The wait beyond the baseline's, in utility.
+    is_unbounded
+        Whether that wait has no finite size.
     needed
-        The volume if no wait changed.
-    room
-        The largest volume that the facility can admit.
+        The segment's volume if no wait changed.
+    position
+        Where the facility is in the `load`.
     """
 
     waits: np.ndarray
+    is_unbounded: np.ndarray
     needed: np.ndarray
-    room: np.ndarray
+    position: np.ndarray
+    load: Load
 
 
 def marginal_disutility(demand: cm.Demand, choices: cm.Choices, variable: str) -> float:

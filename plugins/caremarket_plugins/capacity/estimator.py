@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import caremarket as cm
+from caremarket_plugins.capacity.quantities import QUANTITIES
 
 
 class Capacity(cm.Estimator):
@@ -18,23 +19,8 @@ class Capacity(cm.Estimator):
     offers = ("Response",)
     decides = ("waits",)
     needs: ClassVar[Mapping[str, cm.Need]] = {"demand": cm.Need("Demand", ("utility",))}
-    quantities = (
-        cm.Quantity(
-            "unserved",
-            "Patients unserved for lack of capacity",
-            "patients",
-            "lower",
-            headline=True,
-            counts_patients=True,
-        ),
-        cm.Quantity("capacity_shortfall", "Capacity to add so that no wait grows", "patients", "lower", headline=True),
-        cm.Quantity("extra_wait_days", "Extra waiting time", "days", "lower", headline=True, pooled="mean"),
-        cm.Quantity("extra_wait_km", "Extra waiting time, as equivalent travel distance", "km", "lower", pooled="mean"),
-        cm.Quantity("full_facilities", "Facilities at capacity", "", "lower"),
-        cm.Quantity("occupancy", "Occupancy", "share", counts_patients=True, pooled="mean"),
-        cm.Quantity("median_occupancy", "Median occupancy", "share"),
-        cm.Quantity("capacity_needed", "Capacity needed", "patients", counts_patients=True, pooled="sum"),
-    )
+    quantities = QUANTITIES
+    pools_segments = True
 
     demand: cm.Model
     """The demand model. With facility fixed effects it matches the baseline's volumes."""
@@ -44,6 +30,9 @@ class Capacity(cm.Estimator):
     wait: str | None = None
     """The demand model's variable for the waiting time, in days. Extra waits are then reported in days too, and a
     facility that is full at baseline may shorten its wait, down to 0."""
+    shared: bool = False
+    """Whether `capacity` is one limit over all segments, as when service lines share beds. A facility then has one
+    wait. Otherwise each segment has the capacity to itself."""
 
     def variables(self) -> frozenset[str]:
         if self.wait:

@@ -1,112 +1,63 @@
-"""Demand under rationing by waiting.
-
-Patients with no outside option would accept any wait, so there might be no equilibrium. Each is therefore given the
-last resort of going untreated, which is worse than the unrationed choice set by `LAST_RESORT` in utility. Nobody takes
-it while any facility in their choice set has spare capacity.
-"""
+"""Demand under rationing by waiting."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-
 import numpy as np
-from scipy import special
 
 import caremarket as cm
 from caremarket.numerics import Solution
-from caremarket_plugins.capacity.solver import solve_waits
-
-LAST_RESORT = 40.0
-UNBOUNDED_WAIT = LAST_RESORT / 2
-"""A wait above this, in utility, is held down only by the last resort, and so has no meaningful size."""
-
-_ALL_SERVED_BELOW = 10.0  # at shorter waits the last resort's probability is under exp(−30), and is skipped
-_SOME_UNSERVED = 1e-6  # the share of a row that must go untreated for its loss to count as unbounded
-
-
-@dataclass(frozen=True, eq=False)
-class Queues:
-    """Patients' choices as a function of the waits. `predict` and `slopes` are a Demand's methods."""
-
-    predict: Callable[[cm.Choices, np.ndarray], cm.Prediction]
-    slopes: Callable[[cm.Choices, np.ndarray], np.ndarray]
-    choices: cm.Choices
-    shift: np.ndarray
-
-    @cached_property
-    def unrationed(self) -> cm.Prediction:
-        return self.predict(self.choices, self.shift)
-
-    def _with_served(self, waits: np.ndarray) -> tuple[cm.Prediction, np.ndarray | None]:
-        """The Demand's own prediction, and the share of each row that is served; None if everyone is."""
-        prediction = self.predict(self.choices, self.shift - waits) if waits.any() else self.unrationed
-        if waits.max() < _ALL_SERVED_BELOW:
-            return prediction, None
-        today = self.unrationed.surplus
-        loss = np.subtract(today, prediction.surplus, out=np.zeros(len(today)), where=np.isfinite(today))
-        return prediction, special.expit(LAST_RESORT - loss)
-
-    def prediction(self, waits: np.ndarray) -> cm.Prediction:
-        """The prediction at these waits. Consumer surplus is −∞ in a row where some patients are unserved."""
-        prediction, served = self._with_served(waits)
-        if served is None:
-            return prediction
-        return prediction._replace(
-            probability=prediction.probability * self.choices.spread(served),
-            surplus=np.where(1 - served > _SOME_UNSERVED, -np.inf, prediction.surplus),
-        )
-
-    def volumes(self, waits: np.ndarray) -> np.ndarray:
-        return self.choices.volumes(self.prediction(waits).probability)
-
-    def jacobian(self, waits: np.ndarray) -> np.ndarray:
-        """The derivatives of volumes in utilities: substitution among the served, plus the change in who is served."""
-        prediction, served = self._with_served(waits)
-        choices, shift = self.choices, self.shift - waits
-        if served is None:
-            return self.slopes(choices, shift)
-        among_the_served = self.slopes(replace(choices, weight=choices.weight * served), shift)
-        probability = prediction.probability
-        return among_the_served + choices.cross(probability * choices.spread(served * (1 - served)), probability)
-
-    def solve(self, room: np.ndarray, floor: np.ndarray) -> Solution:
-        return solve_waits(self.volumes, self.jacobian, room, floor)
+from caremarket_plugins.capacity.pool import Pool
+from caremarket_plugins.capacity.queues import Queues
 
 
 class Rationed(cm.WrappedDemand):
     """A Demand whose predictions respect every capacity, so that WTP and diversion allow for full rivals.
 
-    The shift that it is given already includes the equilibrium's `waits`. Its derivatives hold them fixed.
+    The shift that it is given already includes the equilibrium's waits. Its derivatives hold them fixed. A facility
+    that the shift takes away is taken from all the segments that share the capacity.
+
+    Attributes
+    ----------
+    pool
+        The segments that share the capacity, at their equilibrium.
+    number
+        This segment's position among them.
     """
 
-    room: np.ndarray
-    waits: np.ndarray
+    pool: Pool
+    number: int
 
-    def _extra_waits(self, queues: Queues) -> Solution:
-        """How far waits must rise beyond the equilibrium's for these choices."""
-        return solve_waits(
-            lambda extra: queues.volumes(self.waits + extra),
-            lambda extra: queues.jacobian(self.waits + extra),
-            self.room,
-            floor=np.zeros(len(self.room)),
-        )
-
-    def _solved(self, queues: Queues) -> cm.Prediction:
-        solution = self._extra_waits(queues)
-        prediction = queues.prediction(self.waits + solution.x)
-        return prediction if solution.converged else prediction._replace(solution=solution)
+    @property
+    def waits(self) -> np.ndarray:
+        """The equilibrium's extra wait at each of the segment's facilities, in utility."""
+        return self.pool.segments[self.number].own_waits(self.pool.waits)
 
     def _queues(self, choices: cm.Choices, shift: np.ndarray) -> Queues:
         return Queues(self.inner.predict, self.inner.jacobian, choices, shift + self.waits)
+
+    def _waits_for(self, queues: Queues) -> tuple[np.ndarray, Solution]:
+        """The segment's waits once they have risen as far as its choices require, and how the search ended."""
+        segment = self.pool.segments[self.number]
+        if len(self.pool.segments) > 1 and queues.choices.size < segment.queues.choices.size:
+            raise cm.CannotAnswer(
+                "with a shared capacity, it cannot take a facility from only some patients, as when one insurer of "
+                "several drops it; leave out `insurer`, or give each segment its own capacity"
+            )
+        solution = self.pool.solve_with(self.number, queues)
+        return segment.own_waits(solution.x), solution
+
+    def _solved(self, queues: Queues) -> cm.Prediction:
+        waits, solution = self._waits_for(queues)
+        prediction = queues.prediction(waits)
+        return prediction if solution.converged else prediction._replace(solution=solution)
 
     def predict(self, choices: cm.Choices, shift: np.ndarray) -> cm.Prediction:
         return self._solved(self._queues(choices, shift))
 
     def settled(self, choices: cm.Choices, shift: np.ndarray) -> tuple[cm.Demand, cm.Choices, np.ndarray]:
-        extra = self._extra_waits(self._queues(choices, shift)).x
-        return self.inner.settled(choices, shift - extra)
+        queues = self._queues(choices, shift)
+        waits, _ = self._waits_for(queues)
+        return self.inner.settled(choices, queues.shift - waits)
 
     def volumes(self, choices: cm.Choices, shift: np.ndarray) -> np.ndarray:
         return self._queues(choices, shift).volumes(self.waits)

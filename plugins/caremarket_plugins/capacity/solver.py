@@ -24,14 +24,16 @@ _SUFFICIENT_DECREASE = 0.1  # Armijo's constant: the share of the predicted decr
 OfWaits = Callable[[np.ndarray], np.ndarray]
 
 
-def solve_waits(volumes: OfWaits, jacobian: OfWaits, capacity: np.ndarray, floor: np.ndarray) -> Solution:
+def solve_waits(
+    volumes: OfWaits, jacobian: OfWaits, capacity: np.ndarray, floor: np.ndarray, start: np.ndarray
+) -> Solution:
     """The equilibrium waits. `jacobian(ω)` differentiates volumes in utility. A capacity may be infinite, but not 0."""
     limited = np.isfinite(capacity)
 
     def spare_at(waits: np.ndarray) -> np.ndarray:
         return np.where(limited, capacity - volumes(waits), 0)
 
-    waits = np.zeros(len(capacity))
+    waits = start
     spare = spare_at(waits)
     for steps in range(_MOST_STEPS + 1):
         free = limited & ((waits > floor) | (spare < 0))

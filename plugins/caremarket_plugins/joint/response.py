@@ -1,7 +1,8 @@
 """The joint equilibrium: each Response is at its own equilibrium, given the others' decisions.
 
 They are solved in turn (Gauss–Seidel) until no decision changes. The baseline is solved in the same way, so a Response
-that infers costs from the baseline does so with the others' baseline decisions in place.
+that infers costs from the baseline does so with the others' baseline decisions in place. If one Response links
+segments, each turn is taken in all of them at once.
 """
 
 from __future__ import annotations
@@ -39,8 +40,23 @@ class JointEquilibrium(cm.Equilibrium):
     turns: tuple[Turn, ...] = ()
 
 
-# Each draw's latest baseline market and its equilibrium, from which every scenario starts.
-_BASELINE: Memo[tuple[cm.Market, JointEquilibrium]] = Memo()
+class _Problem(NamedTuple):
+    """One Response in one segment, and the arguments of its `solve`."""
+
+    response: cm.Response
+    market: cm.Market
+    baseline: cm.Market
+
+
+class _Baseline(NamedTuple):
+    """Each segment's equilibrium at baseline. The `key` has the other segments' models, and all their markets."""
+
+    key: tuple[cm.Response | cm.Market, ...]
+    equilibria: list[JointEquilibrium]
+
+
+# Each draw's latest baseline, from which every scenario starts.
+_BASELINE: Memo[_Baseline] = Memo()
 
 
 class JointResponse(cm.Response):
@@ -89,83 +105,24 @@ class JointResponse(cm.Response):
         first, *rest = (part.unfollowed(before, after) for part in self.parts)
         return {name: mask for name, mask in first.items() if all(name in ignored for ignored in rest)}
 
+    @property
+    def links_segments(self) -> bool:
+        return any(part.links_segments for part in self.parts)
+
     def solve(self, market: cm.Market, baseline: cm.Market) -> cm.Equilibrium:
+        return self.solve_segments([(self, market, baseline)])[0]
+
+    def solve_segments(self, segments: Sequence[tuple[cm.Response, cm.Market, cm.Market]]) -> list[JointEquilibrium]:
+        models, markets, baselines = zip(*segments, strict=True)
+        # Records and Markets are equal only to themselves.
+        key = (*models[1:], *baselines)
         cached = _BASELINE.peek(self)
-        if cached is None or cached[0] is not baseline:
-            cached = baseline, self._in_turn(baseline, None)
+        if cached is None or cached.key != key:
+            cached = _Baseline(key, _in_turn([_Segment(*pair) for pair in zip(models, baselines, strict=True)]))
             _BASELINE.keep(self, cached)
-        _, before = cached
-        if market is baseline or not before.solution.converged:
-            return before
-        return self._in_turn(market, before)
-
-    def _turn(self, number: int, market: cm.Market, others: list[Decision], before: JointEquilibrium | None) -> Turn:
-        """Solve one Response given the others' decisions. `before` is None while the baseline itself is solved."""
-        seen, other_responses = combine(market, others)
-        seen = seen.with_context(**{CONTEXT: other_responses})
-        demand = SurroundedDemand.around(
-            self.demand, uncertain=other_responses.presence is not None, replaced=other_responses.demand is not None
-        )
-        response = self.parts[number].with_demand(demand)
-        baseline = seen if before is None else before.turns[number].seen
-        equilibrium = response.solve(seen, baseline)
-        return Turn(response, seen, equilibrium, Decision.of(self.names[number], seen, equilibrium))
-
-    def _in_turn(self, market: cm.Market, before: JointEquilibrium | None) -> JointEquilibrium:
-        """Iterate over the Responses until each has been solved since any other last changed its decision."""
-        count = len(self.parts)
-        decisions: dict[int, Decision] = {}
-        if before is not None:
-            decisions = {number: _carried_over(turn, market) for number, turn in enumerate(before.turns)}
-        turns: dict[int, Turn] = {}
-        mixing = Anderson(damping=1.0)
-        unsettled = set(range(count))
-        for rounds in range(1, _MOST_ROUNDS + 1):
-            started = dict(decisions)
-            residual = 0.0
-            for number in range(count):
-                if number not in unsettled:
-                    continue
-                others = [decision for other, decision in sorted(decisions.items()) if other != number]
-                turn = turns[number] = self._turn(number, market, others, before)
-                if not turn.equilibrium.solution.converged:
-                    return JointEquilibrium(market, turn.equilibrium.solution)
-                moved = turn.decision.distance(decisions.get(number))
-                decisions[number] = turn.decision
-                residual = max(residual, moved)
-                if moved > self._tolerance(decisions):
-                    unsettled = set(range(count))
-                unsettled.discard(number)
-            if not unsettled:
-                break
-            if rounds > _PLAIN_ROUNDS:
-                decisions = _accelerated(mixing, started, decisions)
-                unsettled = set(range(count))
-        return self._outcome(market, [turns[number] for number in range(count)], not unsettled, residual, rounds)
-
-    def _tolerance(self, decisions: Mapping[int, Decision]) -> float:
-        has_entry = any(decision.presence is not None for decision in decisions.values())
-        return _TOLERANCE_OF_SIMULATED_ENTRY if has_entry and not self.demand.exact_entry else _TOLERANCE
-
-    def _outcome(
-        self, market: cm.Market, turns: list[Turn], converged: bool, residual: float, rounds: int
-    ) -> JointEquilibrium:
-        solved, decided = combine(market, [turn.decision for turn in turns])
-        values: dict[str, np.ndarray] = {}
-        warnings: tuple[str, ...] = ()
-        for name, turn in zip(self.names, turns, strict=True):
-            warnings += turn.equilibrium.warnings
-            for metric, by_facility in turn.equilibrium.values.items():
-                label = f"{metric}({name})" if metric in values else metric
-                values[label] = by_facility
-        if converged:
-            # A Response is solved again whenever another moves by more than the tolerance, so none is further off.
-            decisions = {number: turn.decision for number, turn in enumerate(turns)}
-            residual = min(residual, self._tolerance(decisions))
-        solution = Solution(decided.shift, converged, residual, rounds)
-        return JointEquilibrium(
-            solved, solution, decided.shift, decided.presence, decided.demand, values, warnings, tuple(turns)
-        )
+        if markets == baselines or not cached.equilibria[0].solution.converged:
+            return cached.equilibria
+        return _in_turn([_Segment(*one) for one in zip(models, markets, cached.equilibria, strict=True)])
 
     def measure(self, contrast: cm.Contrast) -> Iterator[cm.Measure]:
         """Each Response's own metrics, on the two states as it sees them."""
@@ -187,6 +144,99 @@ class JointResponse(cm.Response):
         return self.replace(demand=drawn[0].demand, parts=drawn)
 
 
+class _Segment:
+    """One segment's search. `before` is the baseline's equilibrium, or None while the baseline itself is solved."""
+
+    def __init__(self, model: JointResponse, market: cm.Market, before: JointEquilibrium | None = None) -> None:
+        self.model = model
+        self.market = market
+        self.before = before
+        self.turns: dict[int, Turn] = {}
+        self.decisions: dict[int, Decision] = {}
+        if before is not None:
+            self.decisions = {number: _carried_over(turn, market) for number, turn in enumerate(before.turns)}
+
+    def problem(self, number: int) -> _Problem:
+        """What one Response must solve, given the others' decisions."""
+        others = [decision for other, decision in sorted(self.decisions.items()) if other != number]
+        seen, other_responses = combine(self.market, others)
+        seen = seen.with_context(**{CONTEXT: other_responses})
+        demand = SurroundedDemand.around(
+            self.model.demand,
+            uncertain=other_responses.presence is not None,
+            replaced=other_responses.demand is not None,
+        )
+        baseline = seen if self.before is None else self.before.turns[number].seen
+        return _Problem(self.model.parts[number].with_demand(demand), seen, baseline)
+
+    def record(self, number: int, problem: _Problem, equilibrium: cm.Equilibrium) -> float:
+        """Keep one Response's solution. Returns how far its decision moved."""
+        decision = Decision.of(self.model.names[number], problem.market, equilibrium)
+        moved = decision.distance(self.decisions.get(number))
+        self.turns[number] = Turn(problem.response, problem.market, equilibrium, decision)
+        self.decisions[number] = decision
+        return moved
+
+    @property
+    def tolerance(self) -> float:
+        has_entry = any(decision.presence is not None for decision in self.decisions.values())
+        return _TOLERANCE_OF_SIMULATED_ENTRY if has_entry and not self.model.demand.exact_entry else _TOLERANCE
+
+    def outcome(self, converged: bool, residual: float, rounds: int) -> JointEquilibrium:
+        turns = tuple(turn for _, turn in sorted(self.turns.items()))
+        solved, decided = combine(self.market, [turn.decision for turn in turns])
+        values: dict[str, np.ndarray] = {}
+        warnings: tuple[str, ...] = ()
+        for name, turn in zip(self.model.names, turns, strict=True):
+            warnings += turn.equilibrium.warnings
+            for metric, by_facility in turn.equilibrium.values.items():
+                label = f"{metric}({name})" if metric in values else metric
+                values[label] = by_facility
+        if converged:
+            # A Response is solved again whenever another moves by more than the tolerance, so none is further off.
+            residual = min(residual, self.tolerance)
+        solution = Solution(decided.shift, converged, residual, rounds)
+        return JointEquilibrium(
+            solved, solution, decided.shift, decided.presence, decided.demand, values, warnings, turns
+        )
+
+
+def _solved(problems: Sequence[_Problem]) -> Sequence[cm.Equilibrium]:
+    """One Response's equilibrium in each segment."""
+    first = problems[0].response
+    if len(problems) > 1 and first.links_segments:
+        return first.solve_segments(problems)
+    return [response.solve(market, baseline) for response, market, baseline in problems]
+
+
+def _in_turn(segments: Sequence[_Segment]) -> list[JointEquilibrium]:
+    """Iterate over the Responses until each has been solved since any other's decision last changed anywhere."""
+    count = len(segments[0].model.parts)
+    mixing = Anderson(damping=1.0)
+    unsettled = set(range(count))
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        started = [dict(segment.decisions) for segment in segments]
+        residual = 0.0
+        for number in range(count):
+            if number not in unsettled:
+                continue
+            problems = [segment.problem(number) for segment in segments]
+            for segment, problem, equilibrium in zip(segments, problems, _solved(problems), strict=True):
+                if not equilibrium.solution.converged:
+                    return [JointEquilibrium(each.market, equilibrium.solution) for each in segments]
+                moved = segment.record(number, problem, equilibrium)
+                residual = max(residual, moved)
+                if moved > segment.tolerance:
+                    unsettled = set(range(count))
+            unsettled.discard(number)
+        if not unsettled:
+            break
+        if rounds > _PLAIN_ROUNDS:
+            _accelerate(mixing, started, segments)
+            unsettled = set(range(count))
+    return [segment.outcome(not unsettled, residual, rounds) for segment in segments]
+
+
 def _carried_over(turn: Turn, market: cm.Market) -> Decision:
     """The starting value in a scenario: the baseline's utilities, and zero at a new facility.
 
@@ -197,14 +247,22 @@ def _carried_over(turn: Turn, market: cm.Market) -> Decision:
     return Decision(turn.decision.name, shift)
 
 
-def _accelerated(mixing: Anderson, started: dict[int, Decision], ended: dict[int, Decision]) -> dict[int, Decision]:
-    """The decisions with their utilities extrapolated from the last few rounds, which speeds up a slow approach."""
-    old = np.array([started[number].shift for number in sorted(ended)])
-    new = np.array([ended[number].shift for number in sorted(ended)])
-    if not np.isfinite(new - old).all():
-        return ended
-    shifts = mixing.step(old.ravel(), (new - old).ravel()).reshape(new.shape)
-    return {number: replace(ended[number], shift=shifts[number]) for number in ended}
+def _shifts(decisions: Sequence[Mapping[int, Decision]]) -> np.ndarray:
+    """The utilities of every segment's decisions, end to end."""
+    return np.concatenate([own[number].shift for own in decisions for number in sorted(own)])
+
+
+def _accelerate(mixing: Anderson, started: Sequence[Mapping[int, Decision]], segments: Sequence[_Segment]) -> None:
+    """Extrapolate the decisions' utilities from the last few rounds, which speeds up a slow approach."""
+    old = _shifts(started)
+    new = _shifts([segment.decisions for segment in segments])
+    if not (np.isfinite(old).all() and np.isfinite(new).all()):
+        return
+    remaining = mixing.step(old, new - old)
+    for segment in segments:
+        for number, decision in sorted(segment.decisions.items()):
+            shift, remaining = np.split(remaining, [len(decision.shift)])
+            segment.decisions[number] = replace(decision, shift=shift)
 
 
 def _state(turn: Turn) -> cm.State:

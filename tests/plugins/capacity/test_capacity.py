@@ -95,3 +95,40 @@ def test_a_new_hospital_without_a_capacity_is_named():
     market, fit = fitted(np.where(IS_OPEN, CAPACITY, np.nan))
     effect = cm.simulate(market, cm.Clone("H2"), fit, draws=0)
     assert any("No capacity is given for H2 (copy)" in message.text for message in effect.messages)
+
+
+DAYS = 30 - STATE.appeal / 0.04  # the wait is all that differs between hospitals
+
+
+def with_the_first_full(occupancy=1.0):
+    market = STATE.market(beds=np.where(np.arange(len(IDS)) == 0, TODAY / occupancy, 3 * TODAY), wait=DAYS)
+    demand = cm.fit("logit", market, utility="distance + wait")
+    return market, cm.fit("capacity", market, demand=demand, capacity="beds", wait="wait")
+
+
+@pytest.mark.parametrize("days", [0.0, 4.0, 50.0])
+def test_a_wait_that_the_scenario_sets_shortens_only_to_zero(days):
+    market, fit = with_the_first_full()
+    effect = cm.simulate(market, [cm.Set({"wait": days}, only="H0"), cm.Scale({"beds": 20}, only="H0")], fit, draws=0)
+    no_wait = np.where(np.arange(len(IDS)) == 0, 0.04 * DAYS, 0)
+    assert by_facility(effect, "volume") == pytest.approx(STATE.volumes(shift=no_wait), rel=1e-5)
+    assert by_facility(effect, "extra_wait_days")[0] == pytest.approx(-days, abs=1e-3)
+
+
+@pytest.mark.parametrize(("occupancy", "growth"), [(1.0, 20.0), (1.0, 0.7), (1.25, 0.7)])
+def test_a_copy_of_a_full_hospital_has_its_wait_and_its_limit(occupancy, growth):
+    market, fit = with_the_first_full(occupancy)
+    effect = cm.simulate(market, [cm.Scale({"beds": growth}, only="H0"), cm.Clone("H0")], fit, draws=0)
+    values = effect.tidy().pivot(index="facility", columns="metric", values="value")
+    for metric in ("volume", "extra_wait_days", "occupancy"):
+        assert values.loc["H0 (copy)", metric] == pytest.approx(values.loc["H0", metric], rel=1e-5)
+    if growth < 1:
+        assert values.loc["H0 (copy)", "volume"] == pytest.approx(growth * TODAY[0], rel=1e-5)
+
+
+def test_occupancy_says_which_hospitals_it_leaves_out():
+    market, fit = fitted(np.where(np.arange(len(IDS)) == 6, np.nan, CAPACITY))
+    groups = cm.simulate(market, cm.Close(["H2"]), fit, by="system", draws=0).tidy("groups")
+    occupancy = groups.query("metric == 'occupancy'").set_index("group")
+    assert occupancy.loc["A", "baseline"] == pytest.approx(TODAY[:2].sum() / CAPACITY[:2].sum())
+    assert "leaves out H6" in occupancy.loc["A", "caveat"]
