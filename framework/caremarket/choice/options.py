@@ -17,6 +17,13 @@ QUANTITIES = (
     Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
     Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
     Quantity("dispersion", "Variance of flows between areas, relative to the model's"),
+    Quantity("rows", "Patient types"),
+    Quantity("iterations", "Iterations"),
+    Quantity("connected_sets", "Connected sets of facilities"),
+    Quantity("clusters", "Clusters"),
+    Quantity("second_stage_observations", "Second-stage observations"),
+    Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
+    Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
 )
 
 

@@ -23,6 +23,17 @@ class ShareOptions(SecondStage):
         cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
         cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
         cm.Quantity("outside_share", "People at risk who choose the outside option", unit="share"),
+        cm.Quantity("objective", "GMM objective"),
+        cm.Quantity("pyblp_objective", "GMM objective, on pyblp's scale"),
+        cm.Quantity("iterations", "Iterations"),
+        cm.Quantity("share_error", "Largest relative error in a facility's volume"),
+        cm.Quantity("simulation_error", "Largest move under finer integration, in standard errors"),
+        cm.Quantity("second_stage_observations", "Second-stage observations"),
+        cm.Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
+        cm.Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
+        cm.Quantity("moments", "Moments"),
+        cm.Quantity("moments_p", "Overidentifying moments, p"),
+        cm.Quantity("subsample_rows", "Patient types in the subsample"),
     )
 
     utility: cm.FormulaText | None = None

@@ -82,7 +82,20 @@ def travel_compression(contrast: cm.Contrast, drawn: bool) -> Iterator[cm.Measur
         log_scale = _exact_log_scale(contrast)
         _LOG_SCALE_AT_ESTIMATES.keep(contrast, log_scale)
     if np.isfinite(log_scale):
-        yield cm.Measure.total("travel_compression", 0.0, 1 - np.exp(log_scale))
+        yield _noting_the_stranded(cm.Measure.total("travel_compression", 0.0, 1 - np.exp(log_scale)), contrast)
+
+
+def _noting_the_stranded(factor: cm.Measure, contrast: cm.Contrast) -> cm.Measure:
+    """A compression factor, with a caveat if it leaves out patients whose loss no distance can match."""
+    before, after = contrast.before, contrast.after
+    stranded = np.isfinite(before.prediction.surplus) & ~np.isfinite(after.prediction.surplus)
+    if not stranded.any():
+        return factor
+    text = (
+        f"{cm.patient_count(before.choices.weight[stranded].sum())} patients lose every option. The travel compression "
+        "factor leaves them out, so it understates the loss."
+    )
+    return factor.with_caveat(cm.Caveat(text, bound="at most"))
 
 
 def _total_gap(contrast: cm.Contrast, log_scale: float, keep: bool = False) -> float:
@@ -141,9 +154,10 @@ def compression_by_area(contrast: cm.Contrast) -> Iterator[cm.Measure]:
             f"In {(~known).sum():,} area(s), no change in travel distances is worth as much as the scenario."
         )
     names = contrast.before.market.areas["area"].to_numpy(object)[areas[known]]
-    yield cm.Measure("areas", {"metric": "travel_compression", "area": names}, factor[known], np.zeros(known.sum()))
+    by_area = cm.Measure("areas", {"metric": "travel_compression", "area": names}, factor[known], np.zeros(known.sum()))
+    yield _noting_the_stranded(by_area, contrast)
     with np.errstate(invalid="ignore"):  # an area beyond the grid still counts, on its side of the median
         beyond_grid = np.where(gaps[0] < 0, np.inf, -np.inf)
         median = np.median(np.where(known, factor, beyond_grid))
     if np.isfinite(median):
-        yield cm.Measure.total("travel_compression_median", 0.0, median)
+        yield _noting_the_stranded(cm.Measure.total("travel_compression_median", 0.0, median), contrast)

@@ -1,8 +1,12 @@
 """The labels and units of the numbers that `utility_competition` reports."""
 
+import math
+
 from caremarket import Quantity
 
 _MONEY = "units of the payment"
+_NOT_NEGATIVE = (0.0, math.inf)
+_A_CUT = (-math.inf, 1.0)  # a loss of consumer surplus is a negative cut
 
 QUANTITIES = (
     # Scenario metrics
@@ -19,10 +23,22 @@ QUANTITIES = (
         "share",
         "higher",
         headline=True,
+        limits=_A_CUT,
     ),
-    Quantity("travel_compression_median", "Equivalent cut in travel distance in the median area", "share", "higher"),
     Quantity(
-        "volume_nonstrategic", "Admissions without strategic effects", "patients", counts_patients=True, pooled="sum"
+        "travel_compression_median",
+        "Equivalent cut in travel distance in the median area",
+        "share",
+        "higher",
+        limits=_A_CUT,
+    ),
+    Quantity(
+        "volume_nonstrategic",
+        "Admissions without strategic effects",
+        "patients",
+        counts_patients=True,
+        pooled="sum",
+        limits=_NOT_NEGATIVE,
     ),
     Quantity(
         "offered_utility_nonstrategic", "Utility offered without strategic effects", "utility", "higher", pooled="mean"
@@ -37,7 +53,9 @@ QUANTITIES = (
     Quantity("weak_iv_lower", "Anderson–Rubin interval, lower bound"),
     Quantity("weak_iv_upper", "Anderson–Rubin interval, upper bound"),
     Quantity("cost_slope_valid", "The estimated cost of utility is positive (1 if so)"),
-    Quantity("decomposition_gap", "Largest gap between the decomposition and the later period", "share"),
+    Quantity(
+        "decomposition_gap", "Largest gap between the decomposition and the later period", "share", limits=_NOT_NEGATIVE
+    ),
     Quantity("second_order_share", "Facilities that satisfy the second-order condition", "share"),
     Quantity("diagonal_dominance_share", "Facilities that satisfy diagonal dominance", "share"),
     Quantity("spectral_radius", "Spectral radius of the reaction slopes (stable under 1)"),

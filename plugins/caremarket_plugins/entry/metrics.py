@@ -12,7 +12,9 @@ import caremarket as cm
 def entry_metrics(contrast: cm.Contrast) -> Iterator[cm.Measure]:
     """The expected number of entrants, with notes on how to read the scenario."""
     yield cm.Measure.total("entrants", _expected_entrants(contrast.before), _expected_entrants(contrast.after))
-    contrast.notes.append("Volumes are expectations over entry, so they include candidates that did not enter.")
+    contrast.notes.append(
+        "Entrants and volumes are expectations over entry, so they include candidates that did not enter."
+    )
     if contrast.mergers:
         contrast.notes.append("Each candidate decides on entry independently, whoever owns it.")
 
@@ -20,7 +22,9 @@ def entry_metrics(contrast: cm.Contrast) -> Iterator[cm.Measure]:
 def investment_metrics(contrast: cm.Contrast) -> Iterator[cm.Measure]:
     """The metrics of entry, and the mean quality over hospitals' patients."""
     yield from entry_metrics(contrast)
-    yield cm.Measure.total("quality", _mean_quality(contrast.before), _mean_quality(contrast.after))
+    before, after = contrast.before, contrast.after
+    quality = cm.Measure.total("quality", _total_quality(before), _total_quality(after))
+    yield quality.per(cm.Measure.total("quality", _hospital_patients(before), _hospital_patients(after)))
 
 
 def _expected_entrants(state: cm.State) -> float:
@@ -28,10 +32,15 @@ def _expected_entrants(state: cm.State) -> float:
     return np.nansum(state.equilibrium.values["entry_probability"])
 
 
-def _mean_quality(state: cm.State) -> float:
+def _quality(state: cm.State) -> np.ndarray:
+    """Each hospital's quality; NaN at the candidates."""
     assert state.equilibrium is not None
-    quality = state.equilibrium.values["quality"]  # NaN at the candidates
-    patients = state.volumes[~np.isnan(quality)].sum()
-    if not patients:
-        return np.nan
-    return np.nansum(quality * state.volumes) / patients
+    return state.equilibrium.values["quality"]
+
+
+def _total_quality(state: cm.State) -> float:
+    return np.nansum(_quality(state) * state.volumes)
+
+
+def _hospital_patients(state: cm.State) -> float:
+    return state.volumes[~np.isnan(_quality(state))].sum()

@@ -1,18 +1,23 @@
 """The labels and units of the numbers that `entry_game` and `quality_investment` report."""
 
+import math
+
 from caremarket import Quantity
 
 _PROFIT = "SDs of the cost shock"
 _MONEY = "units of unit_cost"
+_NOT_NEGATIVE = (0.0, math.inf)
 
 OF_ENTRY = (
     # Scenario metrics
-    Quantity("entrants", "Expected entrants", "facilities", headline=True),
-    Quantity("entry_probability", "Probability of entry", pooled="sum"),  # a group's sum is its expected entrants
+    # A fit's diagnostic of this name is the observed number, and a scenario's metric the expected one.
+    Quantity("entrants", "Entrants", "facilities", headline=True, limits=_NOT_NEGATIVE),
+    # A group's sum is its expected entrants, which may exceed 1.
+    Quantity("entry_probability", "Probability of entry", pooled="count", limits=_NOT_NEGATIVE),
     # For each candidate
     Quantity("markup", "Profit per patient", _PROFIT),
     Quantity("fixed_cost", "Fixed cost of operating", _PROFIT),
-    Quantity("volume_if_entering", "Expected volume on entry", "patients", counts_patients=True),
+    Quantity("volume_if_entering", "Expected volume on entry", "patients", counts_patients=True, limits=_NOT_NEGATIVE),
     Quantity("entry_elasticity", "Elasticity of entry to the payment"),
     # Diagnostics
     Quantity("candidates", "Potential entrants, summed over periods", "facilities"),
@@ -42,7 +47,12 @@ OF_INVESTMENT = (
     Quantity("patients_direct", "Patients from one more SD of quality, at given entry", "patients"),
     Quantity("patients_deterrence", "Patients from one more SD of quality, by deterring entry", "patients"),
     # Diagnostics
-    Quantity("deterrence_share", "Share of the patients gained by quality that is due to deterrence", "share"),
+    Quantity(
+        "deterrence_share",
+        "Share of the patients gained by quality that is due to deterrence",
+        "share",
+        limits=(-math.inf, math.inf),
+    ),
     Quantity("quality_sd", "Standard deviation of hospitals' quality"),
     Quantity("second_order_share", "Hospitals that satisfy the second-order condition", "share"),
 )

@@ -22,6 +22,9 @@ class Habit(choice.LogitOptions, SecondStage):
         *choice.LogitOptions.quantities,
         cm.Quantity("prior_weight", "Prior weight of the logit, in patients"),
         cm.Quantity("neighbour_km", "Range of neighbouring areas' influence", unit="km"),
+        cm.Quantity("neighbour_prior", "Weight of the logit against neighbouring areas, in patients"),
+        cm.Quantity("neighbour_cap", "Most patients that one neighbouring area counts for"),
+        cm.Quantity("own_weight", "Mean weight of an area's own flows", unit="share"),
         cm.Quantity("memory", "Weight of a patient one period earlier"),
         cm.Quantity("habit_drift", "Standard deviation of a habit's change in one period", unit="utility"),
     )

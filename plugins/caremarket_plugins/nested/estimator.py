@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 import caremarket as cm
 from caremarket_adapters.second_stage import SecondStage
 from caremarket_plugins.nested.outside_option import potential_demand_source
+from caremarket_plugins.nested.quantities import QUANTITIES
 
 
 class NestedAkm(SecondStage):
@@ -21,11 +22,7 @@ class NestedAkm(SecondStage):
 
     name = "nested_akm"
     offers = ("Demand",)
-    quantities = (
-        cm.Quantity("effect", "Facility fixed effect", unit="utility", better="higher"),
-        cm.Quantity("unobserved_quality", "Unobserved quality", unit="utility", better="higher"),
-        cm.Quantity("weighted_degree", "Areas shared with another facility", unit="areas"),
-    )
+    quantities = QUANTITIES
 
     utility: cm.FormulaText
     """The formula of a facility's utility to an area, in terms that vary with both, such as distance."""

@@ -229,6 +229,14 @@ def test_compression_is_worth_as_much_as_the_reform(base, reform):
         assert surplus(areas[before.areas["area"][choices.area[row]]])[row] == pytest.approx(target[row], abs=1e-4)
 
 
+def test_a_loss_is_a_negative_compression_and_its_interval_may_be_too(base):
+    market, fit = base
+    effect = cm.simulate(market, cm.Shift({"rate": -1.0}), fit, draws=20)
+    row = effect.tidy().query("metric == 'travel_compression'").iloc[0]
+    assert row["lower"] < row["change"] < row["upper"] < 0
+    assert not any("impossible" in message.text for message in effect.messages)
+
+
 def test_the_baseline_is_an_equilibrium_at_every_draw(base):
     before = base[0].period()
     for index in (0, 199):

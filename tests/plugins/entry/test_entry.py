@@ -214,6 +214,17 @@ def test_segments_are_pooled(market, logit):
     assert set(table.query("metric == 'entrants' and change > 0")["segment"]) == {"knee", "eye"}
 
 
+def test_entrants_are_added_over_a_groups_candidates_but_not_over_segments():
+    doubled = build(segments=["knee", "eye"])
+    demand = cm.fit("logit", doubled, utility="distance + quality + centre", outside="1 + age")
+    fit = cm.fit("entry_game", doubled, demand=demand, **PLAIN)
+    effect = cm.simulate(doubled, cm.Scale({"rate": 1.1}, where="centre == 1"), fit, by="centre", draws=0)
+    entrants = effect.tidy().query("metric == 'entrants'")["value"].to_numpy()
+    groups = effect.tidy("groups").query("metric == 'entry_probability'")
+    assert groups["value"].to_numpy() == pytest.approx(entrants)
+    assert not {"entrants", "entry_probability"} & set(effect.tidy("totals")["metric"])
+
+
 def test_the_posterior_is_close_to_the_maximum(market, logit):
     maximum, bayes = (cm.fit("entry_game", market, demand=logit, **PLAIN, method=m) for m in ("npl", "bayes"))
     assert bayes.converged and set(bayes.posterior) == {"markup", "fixed_cost"}

@@ -149,3 +149,15 @@ def test_patients_without_areas_are_refused():
 @pytest.mark.parametrize("truth", TRUTHS)
 def test_its_intervals_cover(truth):
     assert coverage("habit", 15, TRUTHS[truth])["gains held"] >= 0.88
+
+
+@pytest.mark.parametrize("elasticity", [None, 0.3])
+def test_intervals_hold_their_estimates_when_areas_are_many_and_small(elasticity):
+    region = Region(areas=400, habit_sd=1.0)
+    market = region.market([region.counts(12)])
+    fit = cm.fit("habit", market, utility="distance")
+    if elasticity:
+        fit = cm.fit("utilisation", market, demand=fit, elasticity=elasticity)
+    rows = cm.simulate(market, cm.Merge("H000", "H001"), fit, draws=60).tidy().dropna(subset="lower")
+    assert "wtp" in set(rows["metric"])
+    assert rows["change"].between(rows["lower"] - 1e-9, rows["upper"] + 1e-9).all()
