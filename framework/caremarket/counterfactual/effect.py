@@ -85,6 +85,8 @@ class Effect:
     """Those that the tables are of."""
     _case: str | None = field(default=None, compare=False)
     """The case of the sweep that the tables are of, if they are of one."""
+    _mergers: tuple[frozenset[str], ...] = field(default=(), compare=False)
+    """For each merger, the systems that its parties belonged to."""
     _asked: Question | None = field(default=None, compare=False)
     _fits: Mapping[str, Fit] = field(default_factory=dict, compare=False)
     _market: Market | None = field(default=None, compare=False)
@@ -130,6 +132,8 @@ class EffectBuilder:
 
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: {name: [] for name in COLUMNS})
     messages: list[Message] = field(default_factory=list)
+    mergers: dict[tuple[str, ...], set[str]] = field(default_factory=dict)
+    """By the names of each merger's parties, their systems."""
 
     def add(self, tables: Mapping[str, pd.DataFrame]) -> None:
         for name, table in tables.items():
@@ -144,4 +148,6 @@ class EffectBuilder:
         for name in tables.keys() - COLUMNS.keys():  # a plugin's own table keeps its columns, unless it has caveats
             if "caveat" in tables[name] and not tables[name]["caveat"].any():
                 tables[name] = tables[name].drop(columns=["bound", "caveat"], errors="ignore")
-        return Effect(tables, tuple(dict.fromkeys(self.messages)))
+        return Effect(
+            tables, tuple(dict.fromkeys(self.messages)), _mergers=tuple(map(frozenset, self.mergers.values()))
+        )

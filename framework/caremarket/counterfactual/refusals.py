@@ -80,7 +80,7 @@ def _require_places_followed(edit: Edit, demand: Demand, response: Response | No
         raise CannotAnswer("its distances do not come from coordinates, so a facility cannot be moved")
     usable = (response or demand).responds_to(edit.before)
     if "distance" not in usable:
-        raise CannotAnswer("it never used 'distance', so it cannot follow a facility that moves")
+        raise CannotAnswer("'distance' is not in the model, so it cannot follow a facility that moves")
     pairs = edited_pairs(market)
     if pairs is None or not {"area", "patient"} & set(data_of(market).pair_keys):
         return

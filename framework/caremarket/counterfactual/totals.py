@@ -58,6 +58,11 @@ def total_of(parts: Mapping[str, Measured], missing: Collection[str] = ()) -> Me
     return found
 
 
+def gist(text: str) -> str:
+    """A message without its numbers, by which those of different segments are known to say the same."""
+    return re.sub(r"([Ff]ewer than |[\d,.])+", "", text)
+
+
 def _with_segment(sums: Sums, segment: str) -> Sums:
     flags = [Flag(replace(caveat, _segment=segment), rows) for caveat, rows in sums.flags if rows.any()]
     return replace(sums, flags=tuple(flags))
@@ -67,7 +72,7 @@ def _merged(flags: Collection[Flag], segments: Collection[str]) -> tuple[Flag, .
     """One flag for the caveats that differ only in their numbers, with the text of the segment that strands most."""
     alike: dict[str, list[Flag]] = {}
     for flag in flags:
-        alike.setdefault(re.sub(r"(Fewer than |[\d,.])+", "", flag.caveat.text), []).append(flag)
+        alike.setdefault(gist(flag.caveat.text), []).append(flag)
 
     merged = []
     for group in alike.values():

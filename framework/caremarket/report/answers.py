@@ -1,4 +1,4 @@
-"""One scenario's rows in one segment, as a brief reads them."""
+"""One scenario's rows in one segment or in their total, as a brief reads them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from caremarket.report.lead import Lead, choose_lead
+from caremarket.counterfactual.effect import Effect
+from caremarket.report.lead import Lead, choose_lead, choose_lead_of_total
 from caremarket.report.view import View
 
 
@@ -34,7 +35,12 @@ class Answers:
 
     @cached_property
     def lead(self) -> Lead:
-        return choose_lead(self.view, self.scenario, list(dict.fromkeys(self.rows["model"])))
+        choose = choose_lead_of_total if self.view.is_total else choose_lead
+        return choose(self.view, self.scenario, list(dict.fromkeys(self.rows["model"])))
+
+    @property
+    def effect(self) -> Effect:
+        return self.view.results.effects[self.scenario]
 
     def total(self, metric: str) -> pd.Series | None:
         """The lead's row about the whole market, unless it has none or that is masked."""
@@ -67,7 +73,14 @@ class Answers:
     def between_parties(self) -> pd.DataFrame:
         """The diversions from one merging system to another, largest first."""
         rows = self.diversions("system")
-        return rows[rows["target"].isin(rows["source"]) & self.is_merger].sort_values("estimate", ascending=False)
+        return rows[self.are_parties(rows)].sort_values("estimate", ascending=False)
+
+    def are_parties(self, diversions: pd.DataFrame) -> pd.Series:
+        """For each diversion between systems, whether both are parties to one merger."""
+        found = pd.Series(False, diversions.index)
+        for systems in self.effect._mergers:
+            found |= diversions["source"].isin(systems) & diversions["target"].isin(systems)
+        return found & (diversions["source"] != diversions["target"])
 
     def destinations(self, model: str | None = None) -> pd.Series:
         """The share of the displaced who go to each facility, or to none, over all the facilities that close."""

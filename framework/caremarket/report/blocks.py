@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from caremarket.report.words import with_interval
+from caremarket.report.words import CAVEAT_MARK, as_bound, with_interval
 
 
 class Heading(str):
@@ -62,6 +62,11 @@ def plain(table: pd.DataFrame, name: Callable[[str], str]) -> pd.DataFrame:
     return table.assign(**named).rename(columns=lambda column: str(column).replace("_", " ").capitalize())
 
 
+def _marked(cell: str, bound: str, caveat: str) -> str:
+    point, line_break, interval = cell.partition("\n")
+    return as_bound(point, bound) + CAVEAT_MARK + line_break + interval if caveat and cell else cell
+
+
 def by_model(
     table: pd.DataFrame,
     key: str,
@@ -76,6 +81,8 @@ def by_model(
     cells = [
         with_interval(*numbers, sign, share) for numbers in zip(point, table["lower"], table["upper"], strict=True)
     ]
+    if "caveat" in table:
+        cells = [_marked(*cell) for cell in zip(cells, table["bound"], table["caveat"], strict=True)]
     if "masked" in table:
         cells = ["masked" if masked else cell for cell, masked in zip(cells, table["masked"], strict=True)]
     wide = table.assign(cell=cells).pivot_table("cell", key, "model", aggfunc="first", sort=False)

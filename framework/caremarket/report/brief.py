@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from caremarket.counterfactual.totals import PREFIX, gist
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.key_numbers import MOST, KeyNumber, key_numbers, levels
 from caremarket.report.lead import built_on
-from caremarket.report.view import View, views
-from caremarket.report.words import amount, and_list, people, quoted, whole_percent
+from caremarket.report.view import View, total_view, views
+from caremarket.report.words import amount, and_list, as_bound, people, quoted, size_of, whole_percent
 from caremarket.study.results import Results
 
 _MOST_SEGMENTS = 3
@@ -34,9 +35,13 @@ class Brief:
 
 
 def briefs(results: Results) -> list[Brief]:
-    """For each scenario, one for each of the largest segments that it concerns."""
+    """For each scenario, that of its total over segments. Where that is masked, one for each of the largest."""
     found = []
     for scenario in results.effects:
+        total = Answers(total_view(results), scenario)
+        if len(total.rows) and not _is_withheld(total):
+            found.append(_brief(total))
+            continue
         answered = [answers for view in views(results) if len((answers := Answers(view, scenario)).rows)]
         moved = [answers for answers in answered if has_moved(answers.rows).any()] or answered
         largest = sorted(moved, key=lambda answers: -results.market.segments[answers.view.segment].volumes.sum())
@@ -45,6 +50,10 @@ def briefs(results: Results) -> list[Brief]:
             reasons = [f"{quoted(*models)}: {text}" for (_, text), models in results.grouped_messages(scenario).items()]
             found.append(Brief(scenario, question(next(views(results)), scenario), ("No model answers.", *reasons)))
     return found
+
+
+def _is_withheld(answers: Answers) -> bool:
+    return "masked" in answers.totals and answers.totals["masked"][answers.totals["model"] == answers.lead.model].any()
 
 
 def _brief(answers: Answers) -> Brief:
@@ -97,7 +106,7 @@ def _sweep(answers: Answers) -> Iterator[str]:
     best, last = rows.iloc[0], rows.iloc[-1]
     unit, name = answers.view.quantity(model, best["metric"]).unit, answers.view.name
     label = _lower_first(answers.view.label(model, best["metric"], unit=False))
-    first_change, last_change = amount(best["change"], unit, True), amount(last["change"], unit, True)
+    first_change, last_change = (as_bound(amount(row["change"], unit, True), row["bound"]) for row in (best, last))
     if best["over"] not in _CASES:
         yield (
             f"The change in {label} runs from {first_change} where {best['over']} is {best['case']} to {last_change} "
@@ -106,15 +115,13 @@ def _sweep(answers: Answers) -> Iterator[str]:
         return
     winner, loser = name(best["case"]), name(last["case"])
     yield f"By {label}, {winner} ranks first ({first_change}) and {loser} last ({last_change})."
-    close = rows.iloc[1:].query("gap_lower <= 0 <= gap_upper")["case"]
+    for row in (best, last):
+        if row["caveat"]:
+            yield f"With {name(row['case'])}, {_lower_first(answers.view.results.mask.text(row['caveat']))}"
+    close = rows[rows["caveat"] == best["caveat"]].iloc[1:].query("gap_lower <= 0 <= gap_upper")["case"]
     if len(close):
         yield f"The data do not separate the first from {_some(close.map(name))}."
-    yield f"With {name(answers.table('sweep').pipe(_best_case))}:"
-
-
-def _best_case(sweep: pd.DataFrame) -> str:
-    """That of the first model, of which the scenario's other tables are."""
-    return sweep["case"][sweep["rank"].idxmin()]
+    yield f"With {name(answers.effect._case or best['case'])}:"
 
 
 def _closure(answers: Answers) -> Iterator[str]:
@@ -139,10 +146,15 @@ def _closure(answers: Answers) -> Iterator[str]:
         sentence = ", and ".join(parts)
         yield f"{sentence[0].upper()}{sentence[1:]}."
 
+    if len(stranded := answers.table("areas", model=answers.lead.model, metric="stranded").query("change != 0")):
+        # Their loss has no finite size, so no other area's is larger.
+        if len(worst := stranded.query("change > 0").sort_values("change", ascending=False)["area"]):
+            yield f"The areas with the most patients left without care are {_some(worst.map(answers.view.area_name))}."
+        return
     losses = answers.by_area("surplus_km")
     losses = losses["change"] if len(losses) else -answers.by_area("displaced").get("value", pd.Series(dtype=float))
     if len(worst := losses[losses < 0].nsmallest(_MOST_NAMED)):
-        yield f"The areas that lose most in all are {and_list(map(answers.view.area_name, worst.index))}."
+        yield f"The areas with the largest total loss are {and_list(map(answers.view.area_name, worst.index))}."
 
 
 def _merger(answers: Answers) -> Iterator[str]:
@@ -156,7 +168,7 @@ def _merger(answers: Answers) -> Iterator[str]:
         yield f"{sentence[0].upper()}{sentence[1:]}."
     if (rise := answers.total("wtp_percent")) is not None:
         verb = "rises" if rise["change"] >= 0 else "falls"
-        yield f"Willingness to pay for the merging parties {verb} by {amount(abs(rise['change']), '%')}."
+        yield f"Willingness to pay for the merging parties {verb} by {size_of(rise['change'], '%', rise['bound'])}."
 
 
 def _movers(answers: Answers) -> Iterator[str]:
@@ -174,7 +186,7 @@ def _further(numbers: list[KeyNumber], answers: Answers) -> Iterator[str]:
     """The key numbers that no sentence has given."""
     said = ("displaced", "wtp_percent")
     rest = [number for number in numbers[:MOST] if not number.metric.startswith(said)]
-    for number in rest[:_MOST_NAMED]:
+    for number in rest:
         source = "" if number.model == answers.lead.model else f" (under {quoted(number.model)})"
         yield f"{number.label}: {number.phrase}{source}."
 
@@ -186,7 +198,7 @@ def _trust(answers: Answers, numbers: list[KeyNumber]) -> Iterator[str]:
     lead = answers.lead
     yield f"The brief leads with {quoted(lead.model)}, because {lead.reason}."
     if any(line.startswith("95%") for number in numbers for line in number.lines):
-        yield "A 95% interval covers sampling error only, and takes its model to be right."
+        yield "A 95% interval covers sampling error only, and assumes that the model is correctly specified."
     if differing := [number for number in numbers if number.apart]:
         first = differing[0]
         yield f"On {_lower_first(first.label)}, {quoted(*first.apart)} differ by more than sampling error."
@@ -199,7 +211,7 @@ def _trust(answers: Answers, numbers: list[KeyNumber]) -> Iterator[str]:
 
 def _record_on_closures(answers: Answers) -> str:
     view = answers.view
-    tested = view.table("closures")
+    tested = view.results.tables.get("closures", pd.DataFrame()) if view.is_total else view.table("closures")
     if len(tested):
         tested = tested.dropna(subset="misplaced")
         nearest = [model for model in built_on(view, answers.lead.model) if model in set(tested["model"])][:1]
@@ -207,7 +219,8 @@ def _record_on_closures(answers: Answers) -> str:
     if not len(tested):
         return "No past closure has tested this model here. If the data hold one, backtest under [compare] does that."
     weights = tested["observed_displaced"] / tested["observed_displaced"].sum()
-    which = f"the closure of {view.name(tested['facility'].iloc[0])}" if len(tested) == 1 else f"{len(tested)} closures"
+    count = tested["facility"].nunique()
+    which = f"the closure of {view.name(tested['facility'].iloc[0])}" if count == 1 else f"{count} closures"
     return (
         f"Back-tested on {which} in {tested['period'].iloc[0]}, {quoted(tested['model'].iloc[0])} sent "
         f"{whole_percent(weights @ tested['misplaced'])} of the displaced to the wrong place; forecasting no change "
@@ -224,11 +237,27 @@ def _cautions(answers: Answers, numbers: list[KeyNumber]) -> Iterator[str]:
     for message in results.scenario_messages(answers.scenario):
         if message.kind == "failed" or (message.kind == "warning" and message.model in printed):
             said.setdefault(message.text, []).append(message.model)
+    if answers.view.is_total:
+        said = _once_for_all_segments(said)
     for model in shown:
         for text in results.fits[model].messages():
             said.setdefault(text, []).append(model)
     for text, models in said.items():
         yield f"{quoted(*dict.fromkeys(models))}: {answers.view.with_names(results.mask.text(text))}"
+
+
+def _once_for_all_segments(said: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The total's warnings, and then those of the segments that say something else."""
+    of_the_total = {text: models for text, models in said.items() if text.startswith(PREFIX)}
+    covered = [gist(text) for text in of_the_total]
+    own = {
+        text: models
+        for text, models in said.items()
+        if not any(gist(text.partition(": ")[2]) in one for one in covered)
+    }
+    return {text.removeprefix(PREFIX): models for text, models in of_the_total.items()} | {
+        text: models for text, models in own.items() if text not in of_the_total
+    }
 
 
 def _some(names: pd.Series) -> str:

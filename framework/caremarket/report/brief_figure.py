@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from caremarket.report.answers import Answers, has_moved
 from caremarket.report.figures import TICKS, WIDTH
 from caremarket.report.maps import AreaMap
-from caremarket.report.words import quoted, shorten
+from caremarket.report.words import CAVEAT_MARK, quoted, shorten
 
 _MOST_BARS = 8
 _MOST_CASES = 14
@@ -53,14 +53,13 @@ def _of_volumes(answers: Answers) -> _Bars | None:
 def _of_diversions(answers: Answers) -> _Bars | None:
     def shares(model: str | None) -> pd.DataFrame:
         rows = answers.diversions("system", model)
+        rows = rows[rows["source"].isin(set().union(*answers.effect._mergers))]
         names = [
             " → ".join(shorten(answers.view.name(system), 24) for system in pair)
             for pair in zip(rows["source"], rows["target"], strict=True)
         ]
         numbers = 100 * rows[["estimate", "lower", "upper"]].rename(columns={"estimate": "change"})
-        return numbers.assign(is_party=rows["target"].isin(rows["source"])).set_axis(names)[
-            ~pd.Index(names).duplicated()
-        ]
+        return numbers.assign(is_party=answers.are_parties(rows)).set_axis(names)[~pd.Index(names).duplicated()]
 
     rows = shares(None)
     if rows.empty:
@@ -83,6 +82,8 @@ def _draw(axes: Any, bars: _Bars, answers: Answers) -> None:
     if "truth" in rows and rows["truth"].notna().any():
         axes.plot(rows["truth"], y - 0.18, "v", markersize=4.5, color="#c2410c", label="truth")
     names = [shorten(answers.view.name(name), 30 if bars.numbered else 52) for name in rows.index]
+    if "caveat" in rows:
+        names = [name + CAVEAT_MARK * bool(caveat) for name, caveat in zip(names, rows["caveat"], strict=True)]
     axes.set_yticks(y, [f"{name} ({k})" for k, name in enumerate(names, 1)] if bars.numbered else names, fontsize=8)
     axes.set(ylim=(max(len(rows), 4) - 0.5, -0.5))
     axes.set_title(bars.title, loc="right")
@@ -142,4 +143,9 @@ def brief_figure(answers: Answers) -> tuple[str, Figure] | None:
         area_map.draw(panels.pop(0))
     if bars is not None:
         _draw(panels[0].subplots(), bars, answers)
-    return f"Under {quoted(answers.lead.model)}.", figure
+    caption = f"Under {quoted(answers.lead.model)}."
+    if area_map is not None and answers.by_area("stranded")["change"].gt(0).any():
+        caption += " The map leaves out the patients who have no facility left."
+    if bars is not None and "caveat" in bars.rows and bars.rows["caveat"].any():
+        caption += f" {CAVEAT_MARK} marks a number with a caveat, which is under Scenarios in full."
+    return caption, figure

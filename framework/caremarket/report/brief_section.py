@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 from caremarket.report.blocks import Bullets, Cards, Caution, Heading, Note, Page
 from caremarket.report.brief import Brief, briefs
 from caremarket.report.brief_figure import brief_figure
 from caremarket.report.findings import health, methods
-from caremarket.report.key_numbers import MOST
+from caremarket.report.key_numbers import MOST, KeyNumber, by_segment
 from caremarket.report.section import Section
 from caremarket.report.view import MOST_SEGMENTS, views
 from caremarket.study.results import Results
 
 _MOST_CAUTIONS = 2
+_MARKS = "†‡§¶"
 
 
 def _in_short(brief: Brief) -> str:
@@ -23,15 +25,25 @@ def _in_short(brief: Brief) -> str:
 
 def _page(brief: Brief) -> Page:
     blocks: list[Any] = [Heading(brief.question), " ".join(brief.answer)]
-    if brief.numbers:
-        blocks.append(Cards(brief.numbers[:MOST]))
-    if more := brief.numbers[MOST:]:
-        blocks.append(Note("Also: " + " ".join(f"{number.label}: {number.value}." for number in more)))
+    cards, more = brief.numbers[:MOST], brief.numbers[MOST:]
+    caveats = list(dict.fromkeys(number.caveat for number in brief.numbers if number.caveat))
+
+    def marked(number: KeyNumber) -> KeyNumber:
+        mark = _MARKS[caveats.index(number.caveat) % len(_MARKS)] if number.caveat else ""
+        return number._replace(value=number.value + mark)
+
+    if cards:
+        blocks.append(Cards(map(marked, cards)))
+    if more:
+        blocks.append(Note("Also: " + " ".join(f"{number.label}: {number.value}." for number in map(marked, more))))
+    blocks += [Note(f"{mark} {caveat}") for mark, caveat in zip(itertools.cycle(_MARKS), caveats, strict=False)]
     blocks += map(Caution, brief.cautions[:_MOST_CAUTIONS])
     if hidden := len(brief.cautions[_MOST_CAUTIONS:]):
         blocks.append(Note(f"{hidden} more warning(s) are under Models, and under Scenarios in full."))
     if brief.answers is not None and (figure := brief_figure(brief.answers)):
         blocks.append(figure)
+    if brief.answers is not None and brief.answers.view.is_total and len(table := by_segment(brief.answers, cards)):
+        blocks.append(("The changes in each segment", table))
     if brief.trust:
         blocks.append(Note(f"How far to trust it. {' '.join(brief.trust)}"))
     return Page(blocks)

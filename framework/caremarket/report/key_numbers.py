@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from caremarket.report.answers import Answers, has_moved
+from caremarket.report.blocks import by_model
 from caremarket.report.findings import models_apart
-from caremarket.report.words import amount, amounts, and_list, quoted
+from caremarket.report.view import views
+from caremarket.report.words import amount, amounts, and_list, as_bound, quoted, size_of
 
 MOST = 5
 _FEWEST = 3
@@ -34,6 +36,7 @@ class KeyNumber(NamedTuple):
     lines: tuple[str, ...]
     apart: tuple[str, ...]
     """Two models whose values differ by more than sampling error, if any do."""
+    caveat: str = ""
 
 
 def _stem(metric: str) -> str:
@@ -101,22 +104,36 @@ def key_numbers(answers: Answers) -> list[KeyNumber]:
     return [_key_number(answers, row, totals) for row in shown]
 
 
+def by_segment(answers: Answers, numbers: Sequence[KeyNumber]) -> pd.DataFrame:
+    """A total's key numbers in each of the largest segments, as a table for display."""
+    segments = [view.segment for view in views(answers.view.results)]
+    rows = answers.view.results.tables["scenarios"]
+    rows = rows[(rows["scenario"] == answers.scenario) & (rows["facility"] == "") & rows["segment"].isin(segments)]
+    columns = []
+    for number in numbers:
+        own = rows[(rows["model"] == number.model) & (rows["metric"] == number.metric)]
+        label = answers.view.label(number.model, number.metric)
+        is_share = answers.view.quantity(number.model, number.metric).unit == "share"
+        if len(own):
+            shown = by_model(own.assign(model=label, lower=np.nan), "segment", "Segment", sign=True, share=is_share)
+            columns.append(shown.set_index("Segment"))
+    return pd.concat(columns, axis=1).fillna("").reset_index() if columns else pd.DataFrame()
+
+
 def _negated(rows: pd.DataFrame) -> pd.DataFrame:
     opposite = {column: -rows[column] for column in ("baseline", "value", "change", "truth") if column in rows}
-    return rows.assign(**opposite, lower=-rows["upper"], upper=-rows["lower"])
+    bound = rows["bound"].replace({"at least": "at most", "at most": "at least"})
+    return rows.assign(**opposite, lower=-rows["upper"], upper=-rows["lower"], bound=bound)
 
 
 def _phrase(row: pd.Series, is_change: bool) -> str:
     if not is_change:
-        return amount(row["change"], row["unit"])
-    direction = "up" if row["change"] > 0 else "down"
-    size = amount(abs(row["change"]), row["unit"])
-    ends = amounts(row["baseline"], row["value"], row["unit"])
-    if row["unit"] == "share":  # "up 3%" could be read as a relative change
-        return f"{direction} from {ends}"
+        return f"{row['bound']} {amount(row['change'], row['unit'])}".strip()
+    change = f"{'up' if row['change'] > 0 else 'down'} {size_of(row['change'], row['unit'], row['bound'])}"
     if abs(row["baseline"]) <= 1e-9:
-        return f"{direction} {size}"
-    return f"{direction} {size}, from {ends}"
+        return change
+    ends = amounts(row["baseline"], row["value"], row["unit"])
+    return f"{change}, from {ends}" if " to " in ends else f"{change}, from a baseline of {ends}"
 
 
 def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNumber:
@@ -146,5 +163,6 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
         lines.append(f"under {quoted(model)}")
     if pd.notna(row.get("truth")):
         lines.append(f"truth: {amount(row['truth'], quantity.unit, signed)}")
-    value = amount(row["change"], quantity.unit, signed)
-    return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), tuple(models_apart(compared)))
+    value = as_bound(amount(row["change"], quantity.unit, signed), row["bound"])
+    apart = tuple(models_apart(compared))
+    return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), apart, row["caveat"])

@@ -76,7 +76,7 @@ def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
         first = "first"
         if model != answering[0]:
             first = "first that passed its diagnostics" if answering[0] not in clean else "first that fits each volume"
-        reason = f"it is the study's {first}. Set folds under [compare] to lead with the best on unseen patients"
+        reason = f"it is the study's {first}. Set folds under [compare] to lead with the best out-of-sample fit"
     assert model is not None
 
     # A warning about the data, which the lead shares, is no reason to prefer the lead.
@@ -84,3 +84,23 @@ def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
     rest = [other for other in answering if other != model]
     sound = tuple(other for other in rest if other in converged and set(fits[other].messages()) <= shared)
     return Lead(model, reason, sound, tuple(other for other in rest if other not in sound))
+
+
+def choose_lead_of_total(view: View, scenario: str, answering: Sequence[str]) -> Lead:
+    """The lead of the largest segment, among the models that answer in the most segments.
+
+    A total over fewer segments is another number, so its model sets no range.
+    """
+    rows = view.results.effects[scenario].tables["scenarios"]
+    answered = {model: frozenset(segments) for model, segments in rows.groupby("model")["segment"].unique().items()}
+    named = [view.results.study.scenarios[scenario][0].lead, view.results.study.settings.lead]
+    widest = next((model for model in named if model in answering), None)
+    segments = answered[widest or max(answering, key=lambda model: len(answered[model]))]
+    alike = [model for model in answering if answered[model] == segments]
+    largest = max(sorted(segments), key=lambda name: view.results.market.segments[name].volumes.sum())
+    lead = choose_lead(View(view.results, largest), scenario, alike)
+    if any(verdict in lead.reason for verdict in _TESTS.values()):
+        return lead._replace(reason=f"{lead.reason}, in the largest segment")
+    if len(alike) == 1 < len(answering) and widest is None:
+        return lead._replace(reason="it answers in the most segments")
+    return lead

@@ -153,7 +153,7 @@ def prediction(results: Results) -> Section | None:
     if len(results.tables.get("validation", ())):
         lead = "How well each Demand predicts. All are scored on the same admissions, given that they were admitted."
     else:
-        lead = "This is fit in the sample; folds and backtest under [compare] test each Demand on unseen patients."
+        lead = "This is in-sample fit; folds and backtest under [compare] test each Demand on unseen patients."
     return _section("Fit and out-of-sample prediction", lead, blocks, 25 if results.effects else 45)
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 80
 _KINDS = {Heading: "heading", Caution: "caution", Note: "note", Code: "code"}
-_A_NUMBER = r"(?s)([-+−<]?[\d∞][\d,.e+-]*%?( to \S+)?(\n.*)?|masked|)"
+_A_NUMBER = r"(?s)([≥≤]? ?[-+−<]?[\d∞][\d,.e+-]*%?†?( to \S+)?(\n.*)?|masked|)"
 log = logging.getLogger("caremarket")
 
 

@@ -12,7 +12,7 @@ from caremarket.report.blocks import Caution, Fold, Note, by_model, plain
 from caremarket.report.brief import question
 from caremarket.report.figures import Figures, heat_map
 from caremarket.report.section import Section
-from caremarket.report.view import views
+from caremarket.report.view import total_view, views
 from caremarket.report.words import and_list, number, quoted, span
 from caremarket.study.results import Results
 
@@ -24,8 +24,7 @@ _MOST_OWN_ROWS = 40
 _LEAD = (
     "Each figure is a change from the model's own baseline, with its 95% sampling interval below it. What does not "
     "change is left out. Utility has another scale in each model, so compare consumer surplus in km, and willingness "
-    "to pay in "
-    "per cent."
+    "to pay in per cent. A number marked † has a caveat, which is among its scenario's warnings or notes."
 )
 
 
@@ -36,7 +35,7 @@ def scenarios(results: Results) -> Section | None:
 
 
 def _scenario(results: Results, name: str, figures: Figures) -> list[Any]:
-    first = next(views(results))
+    first = total_view(results)
     messages = results.grouped_messages(name)
 
     def said(style: type[str], *kinds: str) -> list[str]:
@@ -47,7 +46,7 @@ def _scenario(results: Results, name: str, figures: Figures) -> list[Any]:
         ]
 
     blocks: list[Any] = [question(first, name), *said(Caution, "failed", "warning")]
-    for view in views(results):
+    for view in (total_view(results), *views(results)):
         answers = Answers(view, name)
         if len(answers.rows):
             blocks += _sweep(answers) + _totals(answers) + _volumes(answers, figures) + _facilities(answers)
@@ -91,7 +90,7 @@ def _side_by_side(totals: pd.DataFrame) -> pd.DataFrame:
     spread = groups["change"].max() - groups["change"].min()
     in_utility = groups["unit"].first() == "utility"
     summary = {
-        "Spread of methods\nhighest less lowest": spread.mask(in_utility).map(number),
+        "Range across models\nhighest less lowest": spread.mask(in_utility).map(number),
         "Sampling interval\nmedian width": groups["width"].median().map(number),
         "Baseline": groups["baseline"].agg(_baseline),
     }
@@ -164,7 +163,7 @@ def _sweep(answers: Answers) -> list[Any]:
     table, blocks = answers.table("sweep"), list[Any]()
     for model, rows in table.groupby("model", sort=False) if len(table) else ():
         rows = rows.sort_values("rank")
-        gaps = rows.assign(change=rows["gap_to_best"], lower=rows["gap_lower"], upper=rows["gap_upper"])
+        gaps = rows.assign(bound="", change=rows["gap_to_best"], lower=rows["gap_lower"], upper=rows["gap_upper"])
         both = pd.concat([rows.assign(model="Change"), gaps.assign(model="Gap to the first")])
         shown = by_model(both, "case", rows["over"].iloc[0].capitalize(), answers.view.name, sign=True)
         caption = f"{answers.view.label(str(model), rows['metric'].iloc[0])} under {quoted(model)}, best first"
@@ -205,7 +204,7 @@ def _diversions(answers: Answers) -> list[Any]:
 
 
 def _paths(answers: Answers, figures: Figures) -> list[Any]:
-    if (table := answers.table("paths")).empty:
+    if answers.view.is_total or (table := answers.table("paths")).empty:
         return []
     table = answers.view.labelled(table)
     charted = table[table["metric"].str.startswith(("mean(", "adverse"))]
@@ -222,7 +221,7 @@ def _own_tables(answers: Answers) -> list[Any]:
     """The tables of plugins' metrics."""
     blocks: list[Any] = []
     for name in answers.view.results.effects[answers.scenario].tables:
-        rows = answers.table(name) if name not in COLUMNS else pd.DataFrame()
+        rows = answers.table(name) if name not in COLUMNS and not answers.view.is_total else pd.DataFrame()
         title = answers.view.titled(name.replace("_", " ").capitalize())
         if len(rows) > _MOST_OWN_ROWS:
             blocks.append(Note(f"{title}: {len(rows):,} rows, in tables/{name}.csv."))

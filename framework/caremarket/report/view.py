@@ -1,4 +1,4 @@
-"""One segment's part of the shared tables. The report reads results only through these, so masking holds in it too."""
+"""One segment's part of the shared tables, or the total's. The report reads only these, so masking holds in it too."""
 
 from __future__ import annotations
 
@@ -12,23 +12,37 @@ import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual.changes.facilities import Open
+from caremarket.counterfactual.effect import COLUMNS, TOTALS
 from caremarket.quantity import Quantity, metric_quantity
 from caremarket.report.words import label_of
 
 if TYPE_CHECKING:
+    from caremarket.market.market import Market
     from caremarket.study.results import Results
 
 MOST_SEGMENTS = 12
+_OF_THE_TOTAL = {table: total for total, table in TOTALS.items()}
 _AREA_NAMES = ("area_name", "name", "town", "city", "nome")
 
 
 @dataclass(frozen=True)
 class View:
+    """The view of the total shows the tables of the sum over segments in place of each segment's own."""
+
     results: Results
     segment: str
+    is_total: bool = False
+
+    @cached_property
+    def markets(self) -> list[Market]:
+        """The segments that it is of."""
+        parts = self.results.market.segments
+        return list(parts.values()) if self.is_total else [parts[self.segment]]
 
     def table(self, name: str, **where: object) -> pd.DataFrame:
-        table = self.results.tables.get(name)
+        table = self.results.tables.get(_OF_THE_TOTAL.get(name, name) if self.is_total else name)
+        if table is None and name in COLUMNS:
+            return pd.DataFrame(columns=["scenario", *COLUMNS[name]])
         if table is None or not len(table):
             return pd.DataFrame() if table is None else table
         keep = table["segment"].isin([self.segment, ""])
@@ -57,11 +71,8 @@ class View:
 
     @cached_property
     def facilities(self) -> pd.DataFrame:
-        return (
-            self.results.market.segments[self.segment]
-            .facilities.drop_duplicates("facility", keep="last")
-            .set_index("facility")
-        )
+        facilities = pd.concat([market.facilities for market in self.markets])
+        return facilities.drop_duplicates("facility", keep="last").set_index("facility")
 
     @cached_property
     def _names(self) -> dict[str, str]:
@@ -90,12 +101,12 @@ class View:
 
     @cached_property
     def areas(self) -> pd.DataFrame:
-        areas = self.results.market.segments[self.segment].areas
+        areas = pd.concat([market.areas for market in self.markets])
         return areas.drop_duplicates("area", keep="last").set_index("area")
 
     @cached_property
     def admissions_by_area(self) -> pd.Series:
-        patients = self.results.market.segments[self.segment].period().patients.dropna(subset="facility")
+        patients = pd.concat([market.period().patients for market in self.markets]).dropna(subset="facility")
         return patients.groupby("area", observed=True)["count"].sum()
 
     def area_name(self, area: str) -> str:
@@ -114,7 +125,8 @@ class View:
         return sites
 
     def titled(self, text: str) -> str:
-        return f"{self.segment}: {text[0].lower()}{text[1:]}" if self.segment else text
+        title = "All segments" if self.is_total else self.segment
+        return f"{title}: {text[0].lower()}{text[1:]}" if title else text
 
 
 def views(results: Results) -> Iterator[View]:
@@ -122,3 +134,8 @@ def views(results: Results) -> Iterator[View]:
     parts = results.market.segments
     for segment in sorted(sorted(parts, key=lambda name: -parts[name].volumes.sum())[:MOST_SEGMENTS]):
         yield View(results, segment)
+
+
+def total_view(results: Results) -> View:
+    """The sum over segments. Its tables are empty if there is only one."""
+    return View(results, "", is_total=True)

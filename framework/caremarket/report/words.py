@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 from caremarket.quantity import Quantity
 
+CAVEAT_MARK = "†"
+_BOUND_SIGNS = {"at least": "≥ ", "at most": "≤ "}
 _UNSPOKEN_UNITS = ("", "patients", "events", "money", "points", "share")
 
 
@@ -43,6 +45,21 @@ def _bare_amount(value: float, unit: str, sign: bool, digits: int = 2) -> tuple[
 def amount(value: float, unit: str, sign: bool = False) -> str:
     """A number for a brief: few digits, and its unit where the label does not imply it."""
     return "".join(_bare_amount(value, unit, sign))
+
+
+def as_bound(text: str, bound: str) -> str:
+    """A signed number with the sign of its bound, if it is one."""
+    return _BOUND_SIGNS.get(bound, "") + text
+
+
+def size_of(change: float, unit: str, bound: str = "") -> str:
+    """The size of a change, to follow "up" or "down". A fall whose bound is "at most" is at least that large."""
+    if bound and change < 0:
+        bound = "at least" if bound == "at most" else "at most"
+    size = amount(abs(change), unit)
+    if unit == "share":
+        size = size.replace("%", " percentage points")  # "up 3%" could be read as a relative change
+    return f"{bound} {size}".strip()
 
 
 def amounts(first: float, second: float, unit: str, sign: bool = False) -> str:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from caremarket.counterfactual.effect import TOTALS
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.tables import NUMBERS
 from caremarket.market.market import Market
@@ -21,6 +22,19 @@ from caremarket.quantity import Quantity, fit_quantity, metric_quantity
 _OUTCOME = [*NUMBERS, "value", "change", "share_changed", "forecast_lower", "forecast_upper"]
 _GAPS = ["gap_to_best", "gap_lower", "gap_upper"]
 _CASE = ["scenario", "model", "segment"]
+_ROW_OF_A_TOTAL = (
+    "scenario",
+    "model",
+    "metric",
+    "facility",
+    "area",
+    "by",
+    "group",
+    "level",
+    "source",
+    "target",
+    "case",
+)
 _OF_SCENARIOS = ("scenarios", "paths", "areas", "groups", "sweep")
 # A net for the messages of plugins that do not use `patient_count`.
 _PEOPLE = r"(?<![\w.,])(\d[\d,]*(?:\.\d+)?)(?= (?:\w+ )?(?:patients?|admissions?|people|events?|deaths?)\b)"
@@ -129,7 +143,7 @@ class Mask:
         whole = {
             name: table.assign(segment=table["segment"].fillna("") if "segment" in table else "")
             for name, table in tables.items()
-            if len(table)
+            if len(table) and name not in TOTALS
         }
         revealing = self._revealing(whole.get("scenarios"))
         few_events = self._with_few_events(whole.get("facilities"))
@@ -142,7 +156,27 @@ class Mask:
             outcomes = _among(table, _CASE, revealing) & (name != "solvers")
             outcomes |= self._reveal_stranded(name, table, stranded, covering)
             masked[name] = _blanked(table, hidden, outcomes)
-        return masked
+        for name, parts in TOTALS.items():
+            if len(tables.get(name, ())):
+                masked[name] = self._total(tables[name], masked[parts])
+        return {name: self._with_masked_caveats(table) for name, table in masked.items()}
+
+    def _total(self, table: pd.DataFrame, parts: pd.DataFrame) -> pd.DataFrame:
+        """A sum over segments, less the other segments' rows, would reveal one that is masked."""
+        keys = [column for column in _ROW_OF_A_TOTAL if column in table and column in parts]
+        hidden = _among(table, ["area"], {(area,) for _, _, area in self.areas})
+        if "masked" not in parts:
+            return _blanked(table, hidden, hidden)
+        withheld = parts[parts["masked"]]
+        without_baseline = withheld[withheld["baseline"].isna()] if "baseline" in parts else withheld
+        hidden |= _among(table, keys, _keys(without_baseline, keys))
+        return _blanked(table, hidden, _among(table, keys, _keys(withheld, keys)))
+
+    def _with_masked_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
+        if "caveat" not in table or not len(table):
+            return table
+        texts = table["caveat"].fillna("")
+        return table.assign(caveat=texts.map({text: self.text(text) for text in texts.unique()}))
 
     def table(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         return self.tables({name: table})[name]

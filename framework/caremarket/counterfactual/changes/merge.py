@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, field_validator
 
 from caremarket.counterfactual.changes.change import Change
 from caremarket.errors import InputError, listing, suggest
@@ -32,6 +33,13 @@ class Merge(Change):
     if TYPE_CHECKING:
 
         def __init__(self, first: Ids = (), /, *more: str, parties: Ids = ()) -> None: ...
+
+    @field_validator("parties", mode="wrap")
+    @classmethod
+    def _has_two_parties(cls, parties: Any, validate: Callable[[Any], tuple[str, ...]]) -> tuple[str, ...]:
+        if isinstance(parties, str) or (isinstance(parties, list | tuple) and len(parties) < 2):
+            raise InputError("a merger needs at least two parties. Name the systems or facilities that merge.")
+        return validate(parties)
 
     def members(self, market: Market) -> dict[str, np.ndarray]:
         """Each party's facilities."""

@@ -28,7 +28,7 @@ _CROSS_LISTED: Memo[tuple[np.ndarray, ...]] = Memo()
 
 def _require_slope(state: State, variable: str) -> None:
     if variable not in state.demand.responds_to(state.market):
-        raise CannotAnswer(f"it cannot follow a change in '{variable}'")
+        raise CannotAnswer(f"it does not depend on '{variable}'")
     if state.market.level(variable) == "row" or state.choices.evaluate(f"`{variable}`").is_text:
         raise CannotAnswer(f"'{variable}' is not a number that differs between facilities")
 

@@ -105,7 +105,7 @@ def by_removal(contrasts: Contrasts, removed: np.ndarray) -> Displacement:
     """
     before = contrasts.before
     gone = removed[before.choices.facility]
-    step = _Step(contrasts, before, before.without(removed), gone, np.arange(before.choices.size))
+    step = _Step(contrasts, before, before.without(removed), gone, gone, np.arange(before.choices.size))
     return step.follow(nothing_else_moves=before.each[0]._settled is before.each[0], by_source=False)
 
 
@@ -124,7 +124,10 @@ def _of_the_scenario(contrasts: Contrasts) -> Displacement | None:
     gone = contrasts.first.pair_after < 0 if withdraws else closed[before.choices.facility]
     if not gone.any():
         return None
-    step = _Step(contrasts, before, after, gone, contrasts.first.pair_after, None if withdraws else closed)
+    # A newcomer may push a facility out of a patient's nearest. Its patients move too, but are not called displaced.
+    vanished = gone | (contrasts.first.pair_after < 0)
+    only_closed = not withdraws and np.array_equal(vanished, gone)
+    step = _Step(contrasts, before, after, vanished, gone, contrasts.first.pair_after, closed if only_closed else None)
     is_settled = contrasts.is_logit or before.each[0]._settled is before.each[0]
     return step.follow(nothing_else_moves=contrasts.only_closes and is_settled, by_source=True)
 
@@ -133,13 +136,14 @@ def _of_the_scenario(contrasts: Contrasts) -> Displacement | None:
 class _Step:
     """From one solved state to another, in which the pairs `gone` are no longer options.
 
-    `closed` has their facilities, if those close to everyone.
+    Those in `followed` are the displaced's. `closed` has their facilities, if those close to everyone.
     """
 
     contrasts: Contrasts
     before: States
     after: States
     gone: np.ndarray
+    followed: np.ndarray
     pair_after: np.ndarray
     closed: np.ndarray | None = None
 
@@ -151,6 +155,9 @@ class _Step:
         before, after = self.before, self.after
         lost = before.probability * self.gone
         share = before.sum_rows(lost)
+        loses_several = by_source and before.choices.sum_rows(lost[0] > 0).max(initial=0) > 1
+        if self.followed is not self.gone:
+            lost = lost * self.followed
         if nothing_else_moves:
             went = self._own_gains(share)
         else:
@@ -161,10 +168,9 @@ class _Step:
         if self.contrasts.setting.is_draw or self.contrasts.settles_to_logit:
             return found
 
-        loses_several = by_source and before.choices.sum_rows(lost[0] > 0).max(initial=0) > 1
         if nothing_else_moves and not loses_several:
             return found
-        exact = self._exactly(found, keeps_totals=nothing_else_moves)
+        exact = self._exactly(found, keeps_totals=nothing_else_moves and np.array_equal(self.followed, self.gone))
         if exact is not None:
             return exact
         caveats = () if nothing_else_moves else (_APPROXIMATE,)
@@ -247,7 +253,7 @@ class _Step:
                 else:
                     found = transitions.by_integration(step, later.choose, may_leave)
                 for lost, went in found:
-                    yield Moves(earlier.share * lost, served * went)
+                    yield Moves(earlier.share * lost * self.followed, served * went)
 
         return each_class()
 
