@@ -110,7 +110,14 @@ class Mask:
     @functools.cached_property
     def _volumes(self) -> pd.DataFrame:
         parts = [
-            pd.DataFrame({"period": part.facility_periods, "facility": part.facility_ids, "count": part.volumes})
+            pd.DataFrame(
+                {
+                    "period": part.facility_periods,
+                    "facility": part.facility_ids,
+                    "system": part.systems,
+                    "count": part.volumes,
+                }
+            )
             for part in self.market.segments.values()
         ]
         return pd.concat(parts, keys=list(self.market.segments), names=["segment", "row"]).reset_index()
@@ -196,10 +203,25 @@ class Mask:
         if name == "facilities":
             named_so = table["quantity"].str.contains("^observed|volume").to_numpy(bool)
             return hidden | (covering & (self._are_counts(table, "quantity") | named_so))
+        if name == "shares" and {"market", "system", "observed"} <= set(table):
+            return self._revealing_shares(table)
         if name == "diagnostics":
             named_so = table["name"].str.contains("patients|events").to_numpy(bool)
             return (self._are_counts(table, "name") | named_so) & self.is_small(table["value"])
         return hidden | (covering & bool(observed))
+
+    def _revealing_shares(self, table: pd.DataFrame) -> np.ndarray:
+        """The systems whose share of a market would give back a small count, or a masked facility's volume."""
+        markets = [table[key] for key in (*_CASE, "market")]
+        admissions = table["observed"].groupby(markets).transform("sum")
+        volumes = self._volumes
+        is_masked = _listed(volumes, "facility", self.facilities | self._covering)
+        hidden = self.is_small(table["observed"]) | self.is_small(table["value"] * admissions)
+        hidden |= _among(table, ["segment", "system"], _keys(volumes[is_masked], ["segment", "system"]))
+        hidden |= self._cover(table["observed"].fillna(0), hidden, markets)
+        # A merged system's share, less its other parties', is that of the hidden one.
+        hides_a_party = (table["value"].isna() & hidden).groupby(markets).transform("any")
+        return hidden | (hides_a_party & table["baseline"].isna()).to_numpy()
 
     def _small_in_a_scenario(self, name: str, table: pd.DataFrame) -> np.ndarray:
         counts = self._are_counts(table, "metric")
