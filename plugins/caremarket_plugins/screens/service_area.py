@@ -23,6 +23,12 @@ from caremarket_plugins.screens.structure import (
 
 _SERVICE_AREAS = (75, 90)  # the customary shares of the parties' admissions, in per cent
 
+_LEAST_OVERLAP = 0.1
+"""Two parties' service areas overlap if their common areas supply this share of either's admissions.
+
+One shared area on the border of two regions does not make them one market.
+"""
+
 
 class _ServiceArea(NamedTuple):
     """The service area of some of a merger's parties.
@@ -104,15 +110,18 @@ class _Finder:
             return []
         names = np.array(list(self.by_area), dtype=object)
         own = np.array([_running_share(self.by_area[name], percent)[1] for name in names])
-        count, component = connected_components(own @ own.T, directed=False)
+        shares = np.array([self.by_area[name] / self.by_area[name].sum() for name in names])
+        from_common_areas = (shares * own) @ own.T
+        count, component = connected_components(from_common_areas.round(DIGITS) >= _LEAST_OVERLAP, directed=False)
         return [self.of(tuple(names[component == number]), percent) for number in range(count)]
 
     def caveats(self, found: _ServiceArea, percent: int) -> Iterator[cm.Caveat]:
         """Where the service area is not simply that of all the parties, or is no market."""
         if len(found.parties) < len(self.by_area):
             yield cm.Caveat(
-                f"The {percent}% service areas of {cm.listing(self.by_area)} do not all overlap, so they are not "
-                f"pooled. This is that of {cm.listing(found.parties)}, where the merger raises the HHI most.",
+                f"The {percent}% service areas of {cm.listing(self.by_area)} overlap too little to be one market, so "
+                f"they are not pooled. This is that of {cm.listing(found.parties)}, where the merger raises the HHI "
+                "most.",
                 is_warning=False,
             )
         if found.rise <= LARGE_RISE:

@@ -133,5 +133,6 @@ class DefinedMarket:
         table = pd.DataFrame({"baseline": self.before.shares(), "value": self.after.shares()})
         largest = table.max(axis=1).round(DIGITS).sort_index()
         table = table.loc[largest[largest > 0].sort_values(ascending=False, kind="stable").index]
-        keys = {"market": name, "system": table.index.to_numpy(object)}
+        observed = table["baseline"].to_numpy() * self.observed.sum()
+        keys = {"market": name, "system": table.index.to_numpy(object), "observed": observed.round(DIGITS - 3)}
         return cm.Measure("shares", keys, table["value"].to_numpy(), table["baseline"].to_numpy())

@@ -157,6 +157,15 @@ def test_a_system_bargains_once_over_its_segments(two_lines):
     assert row.lower < row.change < row.upper
 
 
+def test_segments_bargain_together_under_joint_too(two_lines):
+    market, utility, people = two_lines
+    demand = logit(market)
+    beds = cm.fit("capacity", market, demand=demand, capacity="1e9")
+    joint = cm.fit("joint", market, responses=[bargain(market, demand), beds])
+    rise = cm.simulate(market, MERGER, joint, draws=0).tidy("totals").query("metric == 'parties_price_percent'")
+    assert rise["change"].item() == pytest.approx(rise_at_equal_costs(plain_logit, utility, people), rel=1e-5)
+
+
 def test_a_market_cut_into_segments_has_the_prices_of_the_whole():
     flows = flows_of(counts_of(UTILITY))
     whole, cut = market_of(flows), market_of(flows.assign(segment=np.where(flows["area"] < "Z10", "west", "east")))
@@ -206,6 +215,12 @@ def test_prices_and_the_monopolist_test_warn_that_leavers_cost_nothing():
     one, other = (cm.simulate(market, MERGER, model, draws=0) for model in (fit, slow))
     assert "cost the insurer nothing" in caveat_of(one, "parties_price_percent")
     assert by_facility(one, "price_percent") == pytest.approx(by_facility(other, "price_percent"), rel=1e-8)
+
+    def choose(utility):
+        shares, surplus = plain_logit(np.column_stack([utility, np.full(25, -1.0)]))
+        return shares[:, :-1], surplus
+
+    assert total(one, "parties_price_percent") == pytest.approx(rise_at_equal_costs(choose, UTILITY, PEOPLE), rel=1e-4)
 
 
 def test_monopolist_tests_at_two_margins_have_two_names():

@@ -102,7 +102,7 @@ def test_facilities_compete_at_the_prices_that_they_agreed():
     merger = cm.Merge("H01", "H02")
     both = cm.simulate(market, merger, cm.fit("joint", market, responses=[competition, prices]), draws=0).tidy()
     agreed = both.query("metric == 'price' and facility != ''").set_index("facility")
-    assert agreed.loc["H02", "change"] > 0
+    assert abs(agreed.loc["H02", "change"]) > 0.01 * agreed.loc["H02", "baseline"]
     paid = [cm.Set({"rate": price}, only=[name]) for name, price in agreed["value"].items()]
     alone = cm.simulate(market, [merger, *paid], competition, draws=0).tidy()
     volumes = (table.query("metric == 'volume'")["value"].to_numpy() for table in (both, alone))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import caremarket as cm
+from caremarket.study.masking import Mask
 from tests.small_state import total
 
 
@@ -75,11 +76,19 @@ def test_service_areas_that_do_not_overlap_are_not_pooled():
     assert "not pooled" in total(effect, "service_area_hhi(75)", "caveat")
 
 
-def test_service_areas_that_barely_overlap_carry_a_warning():
-    counts = np.zeros((201, 3))
-    counts[:100, 0] = counts[101:, 1] = 10
-    counts[100] = 10, 10, 2000
-    effect = answer(market_of(counts), cm.Merge("H0", "H1"))
+def two_regions(border_areas, rival):
+    """H0 and H1 each have 100 areas to themselves, and share those on the border with H2."""
+    return market_of([[10, 0, 0]] * 100 + [[0, 10, 0]] * 100 + [[10, 10, rival]] * border_areas)
+
+
+def test_one_shared_area_does_not_pool_two_regions():
+    effect = answer(two_regions(1, 10), cm.Merge("H0", "H1"))
+    assert total(effect, "service_area_hhi(75)", "baseline") == pytest.approx(hhi(1010, 10, 10))
+
+
+def test_a_rise_that_comes_only_from_pooling_carries_a_warning():
+    effect = answer(two_regions(15, 400), cm.Merge("H0", "H1"))
+    assert total(effect, "service_area_hhi(75)", "baseline") == pytest.approx(hhi(1150, 1150, 6000))
     assert any("overlap little" in message.text and message.kind != "note" for message in effect.messages)
 
 
@@ -139,3 +148,12 @@ def test_a_service_area_that_runs_over_the_edge_says_so(lat, is_over):
     flows = areas[["area"]].merge(hospitals[["facility"]], how="cross").assign(count=100)
     effect = answer(cm.Market(flows, hospitals, areas), cm.Merge("A", "B"))
     assert any("1 lies beyond the outermost hospitals" in message.text for message in effect.messages) == is_over
+
+
+def test_the_table_of_shares_gives_back_no_small_count():
+    """B sends few from the service area, though none of the hospitals is small."""
+    market = market_of([[900, 7, 50, 300], [0, 20, 500, 500]], "ABCD")
+    shares = answer(market, cm.Merge("A", "B")).tidy("shares").query("market == '75% service area'")
+    shared = Mask(market, 11).table("shares", shares.assign(scenario="merger")).set_index("system")
+    assert set(shared.index[shared["masked"]]) == {"B", "C", "A + B"}
+    assert shared.loc[shared["masked"], ["observed", "baseline", "value"]].isna().all(axis=None)
