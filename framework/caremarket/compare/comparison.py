@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
@@ -222,15 +222,16 @@ def compare_fits(
         if options.backtest is not None:
             _back_test(found, tested, segment, options.backtest)
 
+    tables = {name: stack(frames, _COLUMNS[name]) for name, frames in found.rows.items()}
+    return replace(of_coefficients(fits, len(segments)), tables=tables, messages=tuple(dict.fromkeys(found.messages)))
+
+
+def of_coefficients(fits: Mapping[str, Fit], segments: int) -> Comparison:
+    """The comparison of the raw estimates alone."""
     columns = ["segment", "block", "term", "model", "estimate"]
     estimates = stack([fit.tidy().assign(model=name) for name, fit in fits.items()], columns)
-    index = ["block", "term"] if len(segments) == 1 else ["segment", "block", "term"]
-    return Comparison(
-        {name: stack(frames, _COLUMNS[name]) for name, frames in found.rows.items()},
-        tuple(dict.fromkeys(found.messages)),
-        estimates.pivot_table("estimate", index, "model", sort=False),
-        tuple(fits),
-    )
+    index = ["block", "term"] if segments == 1 else ["segment", "block", "term"]
+    return Comparison(coefficients=estimates.pivot_table("estimate", index, "model", sort=False), _models=tuple(fits))
 
 
 def _as_demand(fit: Fit) -> Fit:

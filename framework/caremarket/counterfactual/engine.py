@@ -17,7 +17,7 @@ from caremarket.counterfactual.conventions import conventions
 from caremarket.counterfactual.effect import Effect, EffectBuilder
 from caremarket.counterfactual.one_by_one import path
 from caremarket.counterfactual.scenario import Question
-from caremarket.counterfactual.search.search import Search
+from caremarket.counterfactual.search.search import Search, cases_of
 from caremarket.counterfactual.search.sweep import Sweep
 from caremarket.counterfactual.states.contrast import Contrast
 from caremarket.counterfactual.tables import tables_of
@@ -119,7 +119,15 @@ def answer(models: Models, question: Question) -> Effect:
     effect = builder.effect()
     if search is not None:
         effect = search.checked_against(effect)
-    return replace(effect, _changes=shown.changes, _asked=question, _fits=models.fits, _market=models.market)
+    return with_context(effect, models, question)
+
+
+def with_context(effect: Effect, models: Models, question: Question) -> Effect:
+    """The effect with what a brief needs beyond its tables: the question, its changes, the fits and the market."""
+    changes = question.changes
+    if effect._case is not None:
+        changes = next(case.changes for case in cases_of(models, question) if case.label == effect._case)
+    return replace(effect, _changes=changes, _asked=question, _fits=models.fits, _market=models.market)
 
 
 def _answer_under(name: str, models: Models, posed: Posed, builder: EffectBuilder) -> None:

@@ -185,9 +185,8 @@ class Estimator(Options):
                 )
             elif lacking := [FEATURES.get(name, name) for name in need.features if name not in profile.features]:
                 problems.add(
-                    f"{self.name} needs a {need.component} with {' and '.join(lacking)}, which this "
-                    f"{profile.estimator} "
-                    f"model lacks. Change its options, or name another model as {option}."
+                    f"{self.name} needs a {need.component} with {' and '.join(lacking)}. This {profile.estimator} "
+                    f"model lacks that. Change its options, or name another model as {option}."
                 )
         problems.raise_any()
 

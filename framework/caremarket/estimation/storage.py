@@ -77,8 +77,13 @@ class _Writer:
 
 def to_bytes(fit: Fit, key: str = "") -> bytes:
     """`key` identifies what the fit was made from, so that a later run can tell whether it still holds."""
+    return pack(fit, key)
+
+
+def pack(value: Any, key: str) -> bytes:
+    """Anything that a Record's field may hold, in the format of a saved fit."""
     writer, buffer = _Writer(), io.BytesIO()
-    head = {"format": FORMAT, "caremarket": version("caremarket"), "key": key, "fit": writer.encode(fit)}
+    head = {"format": FORMAT, "caremarket": version("caremarket"), "key": key, "fit": writer.encode(value)}
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in {"fit.json": json.dumps(head, allow_nan=False).encode(), **writer.arrays}.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
@@ -139,8 +144,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     return value
 
 
-def read(path: Path, key: str | None = None) -> Fit | None:
-    """The saved fit; None if `key` is given and is not the one that it was saved with."""
+def read(path: Path, key: str | None = None) -> Any:
+    """The saved fit, or whatever else was packed; None if `key` is given and is not the one that it was saved with."""
     try:
         with zipfile.ZipFile(path) as archive:
             head = json.loads(archive.read("fit.json"))

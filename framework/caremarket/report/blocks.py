@@ -50,6 +50,15 @@ class Page:
     blocks: Sequence[Any]
 
 
+@dataclass(frozen=True)
+class OfScenario:
+    """Blocks that show one scenario and no other, so that a run can keep them. They are made only when needed."""
+
+    part: str
+    scenario: str
+    make: Callable[[], Sequence[Any]]
+
+
 def plain(table: pd.DataFrame, name: Callable[[str], str]) -> pd.DataFrame:
     """Any result table for display: with names and headings in words, and without its empty columns."""
     table = table.drop(columns=["segment", "masked"], errors="ignore").dropna(axis=1, how="all")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import Any
 
-from caremarket.report.blocks import Bullets, Cards, Caution, Heading, Note, Page
+from caremarket.report.blocks import Bullets, Cards, Caution, Heading, Note, OfScenario, Page
 from caremarket.report.brief import Brief, briefs
 from caremarket.report.brief_figure import brief_figure
 from caremarket.report.findings import health, methods
@@ -49,6 +50,10 @@ def _page(brief: Brief) -> Page:
     return Page(blocks)
 
 
+def _pages(found: list[Brief]) -> list[Page]:
+    return [_page(brief) for brief in found]
+
+
 def summary(results: Results) -> Section:
     found = briefs(results)
     blocks: list[Any] = [*map(Caution, results.problems), Note(" ".join(health(results)))]
@@ -60,4 +65,6 @@ def summary(results: Results) -> Section:
     if len(results.market.segments) > MOST_SEGMENTS:
         count = len(results.market.segments)
         blocks.append(Note(f"This page shows the {MOST_SEGMENTS} largest segments. The tables hold all {count}."))
-    return Section("Findings", [*blocks, *map(_page, found)], 0)
+    for name in results.effects:
+        blocks.append(OfScenario("brief", name, partial(_pages, [brief for brief in found if brief.scenario == name])))
+    return Section("Findings", blocks, 0)

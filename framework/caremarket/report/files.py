@@ -24,9 +24,8 @@ def _with_names(table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
     return table
 
 
-def result_files(results: Results) -> dict[str, bytes]:
-    from caremarket.report.page import render
-
+def table_files(results: Results) -> dict[str, bytes]:
+    """All but the report."""
     facilities = results.market.facilities
     names = {
         facility: name
@@ -38,5 +37,4 @@ def result_files(results: Results) -> dict[str, bytes]:
         **{f"tables/{name}.csv": csv(table) for name, table in results.tables.items()},
         **{f"latex/{name}.tex": latex(name, table).encode() for name, table in named.items()},
         "tables.xlsx": workbook(named),
-        "report.html": render(results).encode(),
     }

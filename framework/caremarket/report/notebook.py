@@ -82,9 +82,9 @@ def market_figure(market: Market) -> Figure:
 
 
 def _main_quantity(fit: Fit, facilities: pd.DataFrame) -> str:
-    """The first of the facilities' quantities that its estimator declares a headline, or else the first of all."""
+    """The first of the facilities' quantities that is "quality" or a declared headline, or else the first of all."""
     names = list(dict.fromkeys(facilities["quantity"]))
-    headlines = [name for name in names if fit_quantity(name, fit.profile).headline]
+    headlines = [name for name in names if name == "quality" or fit_quantity(name, fit.profile).headline]
     return (headlines or names)[0]
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import base64
+import functools
 import hashlib
 import io
 import logging
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import resources
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,17 +19,21 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from caremarket.builtin.sections import OF_THE_MODELS
 from caremarket.registry import registry
-from caremarket.report.blocks import Bullets, Cards, Caution, Code, Fold, Heading, Note, Page
+from caremarket.report.blocks import Bullets, Cards, Caution, Code, Fold, Heading, Note, OfScenario, Page
 from caremarket.report.figures import STYLE
 from caremarket.report.words import number
 
 if TYPE_CHECKING:
+    from caremarket.report.section import Section
     from caremarket.study.results import Results
 
 _MOST_ROWS = 80
 _KINDS = {Heading: "heading", Caution: "caution", Note: "note", Code: "code"}
 _A_NUMBER = r"(?s)([≥≤]? ?[-+−<]?[\d∞][\d,.e+-]*%?†?( to \S+)?(\n.*)?|masked|)"
+Keep = Callable[[str, str | None, Callable[[], Any]], Any]
+"""Given a part's name, its scenario if it shows one, and how to render it: the part, perhaps from an earlier run."""
 log = logging.getLogger("caremarket")
 
 
@@ -69,9 +74,23 @@ def _figure(figure: Figure) -> dict[str, Any]:
     return {"kind": "figure", "image": encoded, "width": round(100 * figure.get_figwidth())}
 
 
-def _block(block: Any, results: Results) -> dict[str, Any]:
+def _blocks(blocks: Iterable[Any], results: Results, keep: Keep) -> list[dict[str, Any]]:
+    rendered = []
+    for block in blocks:
+        if isinstance(block, OfScenario):
+            rendered += keep(block.part, block.scenario, functools.partial(_made, block, results, keep))
+        else:
+            rendered.append(_block(block, results, keep))
+    return rendered
+
+
+def _made(block: OfScenario, results: Results, keep: Keep) -> list[dict[str, Any]]:
+    return _blocks(block.make(), results, keep)
+
+
+def _block(block: Any, results: Results, keep: Keep) -> dict[str, Any]:
     if isinstance(block, Fold | Page):
-        inner = [_block(one, results) for one in block.blocks]
+        inner = _blocks(block.blocks, results, keep)
         return (
             {"kind": "fold", "title": block.title, "blocks": inner}
             if isinstance(block, Fold)
@@ -85,21 +104,27 @@ def _block(block: Any, results: Results) -> dict[str, Any]:
     if isinstance(block, Bullets):
         return {"kind": "list", "sentences": block}
     if isinstance(block, Cards):
-        return {"kind": "cards", "numbers": block}
+        return {"kind": "cards", "numbers": [number._asdict() for number in block]}
     if not isinstance(block, str):
         raise TypeError(f"a block must be text, a DataFrame or a Figure, not a {type(block).__name__}")
     text = results.mask.text(block) if isinstance(block, Caution | Note) else block
     return {"kind": _KINDS.get(type(block), "text"), "text": text}
 
 
-def _sections(results: Results) -> list[_Rendered]:
+def _section(make: Callable[[Results], Section | None], results: Results, keep: Keep) -> list[Any]:
+    """Its order, title and blocks; nothing if it has nothing to show."""
+    section = make(results)
+    return [] if section is None else [section.order, section.title, _blocks(section.blocks, results, keep)]
+
+
+def _sections(results: Results, keep: Keep) -> list[_Rendered]:
     """One that fails costs no other."""
     found = []
     for name, make in registry().items("report_sections").items():
         try:
-            if (section := make(results)) is not None:
-                blocks = [_block(block, results) for block in section.blocks]
-                found.append(_Rendered(section.order, section.title, blocks))
+            rendered = functools.partial(_section, make, results, keep)
+            if section := keep(name, None, rendered) if make in OF_THE_MODELS else rendered():
+                found.append(_Rendered(*section))
         except Exception as error:
             message = (
                 f"The report's section '{name}' failed ({type(error).__name__}: {error}). The tables are not affected."
@@ -112,9 +137,9 @@ def _sections(results: Results) -> list[_Rendered]:
     return found
 
 
-def render(results: Results) -> str:
+def render(results: Results, keep: Keep = lambda part, scenario, make: make()) -> str:
     with figure_style():
-        sections = _sections(results)
+        sections = _sections(results, keep)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("caremarket.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from caremarket.counterfactual.effect import COLUMNS
 from caremarket.report.answers import Answers, has_moved
-from caremarket.report.blocks import Caution, Fold, Note, by_model, plain
+from caremarket.report.blocks import Caution, Fold, Note, OfScenario, by_model, plain
 from caremarket.report.brief import question
 from caremarket.report.figures import Figures, heat_map
 from caremarket.report.section import Section
@@ -30,7 +31,10 @@ _LEAD = (
 
 def scenarios(results: Results) -> Section | None:
     figures = Figures(list(results.fits))
-    folds = [Fold(name, _scenario(results, name, figures)) for name in results.effects]
+    folds = [
+        Fold(name, [OfScenario("scenario", name, partial(_scenario, results, name, figures))])
+        for name in results.effects
+    ]
     return Section("Scenarios in full", [Note(_LEAD), *folds], 20) if folds else None
 
 

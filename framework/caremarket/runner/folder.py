@@ -12,16 +12,21 @@ from caremarket.errors import InputError, listing
 from caremarket.files import PARTIAL, write_atomically
 
 MANIFEST = ".caremarket.json"
+_KEPT = "fits/kept/"
 
 
-def _hash(content: bytes) -> str:
+def digest_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
 def fit_file(model: str) -> str:
     """A file name that is safe, and distinct also where names ignore case."""
     safe = re.sub(r"[^a-z0-9_-]", "_", model.lower())[:60]
-    return f"fits/{safe}.zip" if safe == model else f"fits/{safe}-{_hash(model.encode())[:8]}.zip"
+    return f"fits/{safe}.zip" if safe == model else f"fits/{safe}-{digest_of(model.encode())[:8]}.zip"
+
+
+def kept_file(name: str) -> str:
+    return fit_file(name).replace("fits/", _KEPT)
 
 
 class Folder:
@@ -44,7 +49,7 @@ class Folder:
 
     def _is_own(self, name: str) -> bool:
         file = self.path / name
-        return file.is_file() and not file.is_symlink() and _hash(file.read_bytes()) in self.known.get(name, ())
+        return file.is_file() and not file.is_symlink() and digest_of(file.read_bytes()) in self.known.get(name, ())
 
     def _is_foreign(self, name: str) -> bool:
         file = self.path / name
@@ -71,15 +76,23 @@ class Folder:
         try:
             for name, content in files.items():
                 write_atomically(staged[name], content)
-                self.known[name] = [*self.known.get(name, ()), _hash(content)]
+                self.known[name] = [*self.known.get(name, ()), digest_of(content)]
             self._save_manifest()
             for name, content in files.items():
                 staged[name].replace(self.path / name)
-                self.known[name] = [_hash(content)]
+                self.known[name] = [digest_of(content)]
         finally:
             for partial in staged.values():
                 partial.unlink(missing_ok=True)
         self.written |= set(files)
+
+    def holds(self, name: str, digest: str) -> bool:
+        """Whether a run wrote this very file, and it is unchanged."""
+        return self.known.get(name) == [digest] and self._is_own(name)
+
+    def keep(self, *names: str) -> None:
+        """Count these files of an earlier run as this one's."""
+        self.written |= set(names)
 
     def remove(self, name: str) -> None:
         """Remove a file, if a run wrote it."""
@@ -88,7 +101,8 @@ class Folder:
 
     def finish(self) -> None:
         """Remove the tables of earlier runs that this one did not write, and what a killed run left. Fits stay."""
-        for name in [name for name in self.known if name not in self.written and not name.startswith("fits/")]:
+        stale = [name for name in self.known if name not in self.written]
+        for name in [name for name in stale if name.startswith(_KEPT) or not name.startswith("fits/")]:
             if self._is_own(name) and (self.path / name).resolve().is_relative_to(self.path.resolve()):
                 (self.path / name).unlink()
             del self.known[name]

@@ -1,4 +1,4 @@
-"""What a saved fit depends on. If any of it changes, the model is fitted again."""
+"""What a saved fit, scenario or part of the report depends on. If any of it changes, that is made again."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from caremarket.disclosure import threshold
 from caremarket.estimation.estimator import Estimator
@@ -37,6 +38,22 @@ def fit_key(estimator: Estimator, market: Market, upstream_keys: Mapping[str, st
     masking = threshold.get()  # a fit's messages are written with it
     parts = [_own_code(), entry.version, code, estimator.name, estimator.settings(), upstream, data, masking]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def key_of(*parts: object) -> str:
+    """A hash of values whose `repr` says all about them."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def study_key(market: Market, fit_keys: Mapping[str, str]) -> str:
+    """A hash of what every scenario rests on: the fits, all the data, and any third party's changes and metrics."""
+    code = []
+    for kind in ("changes", "metrics"):
+        for name, entry in registry().entries(kind).items():
+            if entry.origin != "caremarket":
+                item = registry().get(kind, name)
+                code.append((name, entry.version, _plugin_code(getattr(item, "measure", item))))
+    return key_of(_own_code(), code, dict(fit_keys), market.fingerprint(), threshold.get())
 
 
 def _hash(files: list[Path]) -> str:
@@ -83,7 +100,7 @@ def _imported_by(file: Path) -> Iterator[str]:
             yield from (name.partition(".")[0] for name in names if isinstance(name, str) and name[:1].isalpha())
 
 
-def _plugin_code(kind: type) -> str:
+def _plugin_code(kind: Any) -> str:
     """A hash of the plugin's package and all the code that it imports. An installed library counts by its version."""
     try:
         folder = str(Path(inspect.getfile(kind)).parent)

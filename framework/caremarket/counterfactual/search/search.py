@@ -54,7 +54,7 @@ class Search:
         """Adds the tables of the sweep, and its messages, to the builder."""
         sweep = question.sweep
         assert sweep is not None
-        listed = cases(question, sweep, lambda name: any(has_option(models.fits[one], name) for one in models.names))
+        listed = cases_of(models, question)
         baseline = models.pose(replace(question_of(listed[0], question), changes=()))
         best: tuple[str, str | None, str] | None = None
         for name in models.names:
@@ -97,6 +97,11 @@ class Search:
         text = f"The sweep's number for {self.case.label} differs from that scenario's own, so its ranks may be wrong."
         warnings = [Message(model, "warning", text) for model in both["model"][~agree].unique()]
         return replace(effect, messages=(*warnings, *effect.messages), _case=self.case.label)
+
+
+def cases_of(models: Models, question: Question) -> list[Case]:
+    assert question.sweep is not None
+    return cases(question, question.sweep, lambda name: any(has_option(models.fits[one], name) for one in models.names))
 
 
 def _report(name: str, findings: _Findings, builder: EffectBuilder) -> None:
