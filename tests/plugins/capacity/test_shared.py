@@ -8,6 +8,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import caremarket as cm
+from tests.small_state import SmallState
 
 IDS = np.array([f"H{j}" for j in range(6)])
 SYSTEMS = np.array(list("AABCCD"))
@@ -39,12 +40,12 @@ LINES = {"births": Line(RANDOM.uniform(50, 150, 20), 0.1, 0.03), "hips": Line(RA
 TODAY = sum(line.flows().sum(axis=0) for line in LINES.values())
 
 
-def market_with(places, lines=LINES):
+def market_with(places):
     """`places` has a value for each hospital, or such an array for each segment."""
     pairs = pd.MultiIndex.from_product([[f"Z{a:02}" for a in range(20)], IDS], names=["area", "facility"]).to_frame(
         False
     )
-    flows = pd.concat(pairs.assign(segment=name, count=line.flows().ravel()) for name, line in lines.items())
+    flows = pd.concat(pairs.assign(segment=name, count=line.flows().ravel()) for name, line in LINES.items())
     hospitals = pd.DataFrame({"facility": IDS, "system": SYSTEMS, "district": DISTRICTS, "wait": DAYS})
     if isinstance(places, dict):
         hospitals = pd.concat(hospitals.assign(segment=name, places=own) for name, own in places.items())
@@ -258,3 +259,44 @@ def test_capacity_stays_shared_in_a_joint_equilibrium():
     for name in LINES:
         assert rows(effect, "volume", "scenarios", name) == pytest.approx(volumes[name], rel=1e-4)
     assert np.nanmax(rows(effect, "occupancy")) == pytest.approx(1, abs=1e-4)
+
+
+def prices_and_beds(market, **options):
+    demand = cm.fit("logit", market, utility="distance + wait")
+    prices = cm.fit("bargaining", market, demand=demand, margin=0.35, **options)
+    beds = cm.fit("capacity", market, demand=demand, capacity="places", shared=True)
+    return prices, cm.fit("joint", market, responses=[prices, beds])
+
+
+def test_with_room_to_spare_a_joint_model_keeps_the_one_bargain_over_all_segments():
+    market = market_with(30 * TODAY)
+    alone, both = (cm.simulate(market, cm.Merge("B", "D"), fit, draws=5) for fit in prices_and_beds(market))
+    for column in ("value", "upper"):
+        rise = overall(alone, "parties_price_percent", column)
+        assert overall(both, "parties_price_percent", column) == pytest.approx(rise, rel=1e-6)
+
+
+def test_a_failed_bargain_fills_the_rivals_with_every_segments_patients():
+    places = TODAY * [9, 1.04, 1.1, 1.08, 9, 9]
+    market = market_with(places)
+    _, both = prices_and_beds(market)
+    segments = [(both.for_segment(name).response, part, part) for name, part in market.segments.items()]
+    prices = segments[0][0].solve_segments(segments)[0].turns[0].equilibrium
+    wtp = sum(negotiation.stakes.wtp.sum(axis=0) for negotiation in prices.settlement.negotiations.segments)
+    for system in "ABCD":
+        shifts, _ = shifts_by_iteration(places, system == SYSTEMS)
+        lost = sum(line.surplus(0.0) - line.surplus(shifts[name]) for name, line in LINES.items())
+        assert wtp[system == SYSTEMS].sum() == pytest.approx(lost, rel=1e-5)
+
+
+def test_one_insurer_of_several_cannot_drop_a_system_under_a_shared_capacity():
+    state = SmallState.make().market(places=1e6)
+    patients = pd.concat(
+        state.patients[["insurer", "area", "facility", "count"]].assign(segment=name) for name in LINES
+    )
+    hospitals = state.facilities[["facility", "system", "places"]].assign(wait=np.arange(7.0))
+    pairs = state.pairs[["insurer", "area", "facility", "distance"]]
+    market = cm.Market(patients, hospitals, pairs=pairs, choice_set=cm.ChoiceSet(listed=True))
+    _, both = prices_and_beds(market, insurer="insurer")
+    with pytest.raises(cm.CannotAnswer, match="one insurer of several"):
+        cm.simulate(market, cm.Merge("B", "D"), both, draws=0)
