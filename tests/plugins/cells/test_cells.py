@@ -31,7 +31,7 @@ def test_wtp_caps_a_share_of_one_and_says_so(fit):
     effect, cap = cm.simulate(MARKET, [cm.Merge(["X", "Y"])], fit, draws=0), -np.log(0.01)
     assert metric(effect, "wtp", "baseline")[""] == pytest.approx(-10 * np.log(0.4 * 0.6 * 0.8) + 11 * cap)
     assert metric(effect, "wtp", "value")[""] == pytest.approx(-10 * np.log(0.8) + 21 * cap)
-    assert "21 patients have no option beyond the parties" in effect.summary()
+    assert "21 patients have no option beyond the merging parties" in effect.summary()
 
 
 def test_shares_hold_across_choice_sets(simulation):

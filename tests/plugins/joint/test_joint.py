@@ -77,7 +77,9 @@ def test_a_failed_deal_moves_only_its_own_insurers_patients():
         options={"ftol": 1e-15, "gtol": 1e-10},
     ).x
     assert waits.max() > 0.01
-    assert wtp[0, 1] == pytest.approx(surplus(0, True, 0 * waits) - surplus(0, without_b, waits), rel=1e-4)
+    assert wtp[0, ~without_b].sum() == pytest.approx(
+        surplus(0, True, 0 * waits) - surplus(0, without_b, waits), rel=1e-4
+    )
 
 
 def test_bargaining_sees_the_capacities_of_the_scenario():
