@@ -130,6 +130,29 @@ def test_in_a_probit():
     assert_follows(effect, choose(utility, shocks), choose(after, shocks))
 
 
+def test_in_a_nested_logit():
+    """With λ = 1/2, a nest's common shock is the log of a Lévy variable."""
+    nest = np.array([0, 0, 1, 1, 1, 0, 1])
+    inclusive = np.stack([logsumexp(2 * UTILITY[:, nest == k], axis=1) for k in (0, 1)], axis=1)
+    market = market_at(2 * UTILITY - inclusive[:, nest] / 2, kind=nest)
+    fit = cm.fit("logit", market, utility="distance + rating", nest="kind")
+    assert fit.params["sigma"] == pytest.approx(0.5, abs=1e-4)
+    common = -2 * np.log(np.abs(np.random.default_rng(5).normal(size=(*SHOCKS.shape[:2], 2))))
+    shocks = (SHOCKS + common[..., nest]) / 2
+    effect = cm.simulate(market, [cm.Close("H0"), cm.Shift({"rating": 1.0}, only="H2")], fit, draws=0)
+    assert_follows(effect, choose(UTILITY, shocks), choose(UTILITY + CLOSED + (IDS == "H2"), shocks))
+
+
+def test_in_a_mixed_logit():
+    market = market_at(UTILITY)
+    fit = cm.fit("logit", market, utility="distance + rating", random=["distance"], draws=256)
+    tastes = fit.demand.tastes.replace(sd=np.array([0.1]))
+    fit = fit.replace(demand=fit.demand.replace(tastes=tastes, coefficients=np.array([-0.08, 1.0])))
+    shocks = SHOCKS + np.random.default_rng(5).normal(0, 0.1, (*SHOCKS.shape[:2], 1)) * DISTANCE
+    effect = cm.simulate(market, [cm.Close("H0"), cm.Shift({"rating": 1.0}, only="H2")], fit, draws=0)
+    assert_follows(effect, choose(UTILITY, shocks), choose(UTILITY + CLOSED + (IDS == "H2"), shocks))
+
+
 def variants():
     market = catalogue.market()
     yield from ((name, lambda name=name: catalogue.fitted(name)) for name in catalogue.built_in("Demand"))

@@ -237,6 +237,16 @@ def test_a_loss_is_a_negative_compression_and_its_interval_may_be_too(base):
     assert not any("impossible" in message.text for message in effect.messages)
 
 
+def test_compression_is_a_bound_when_patients_lose_every_option(world):
+    market = cm.Market(**world.tables, choice_set=OBSERVED)
+    demand = cm.fit("logit", market, utility="distance", facility_effects=True)
+    fit = cm.fit("utility_competition", market, demand=demand, **SUPPLY)
+    choices = fit.response.demand.choices(market.period())
+    only_options = choices.market.facility_ids[choices.facility[choices.row == np.argmin(np.diff(choices.offsets))]]
+    rows = cm.simulate(market, cm.Close(list(only_options)), fit, draws=0).tidy()
+    assert set(rows[rows["metric"].str.startswith("travel_compression")]["bound"]) == {"at most"}
+
+
 def test_the_baseline_is_an_equilibrium_at_every_draw(base):
     before = base[0].period()
     for index in (0, 199):
