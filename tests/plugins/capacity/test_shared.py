@@ -222,7 +222,7 @@ def test_a_segment_without_a_demand_costs_only_itself_unless_capacity_is_shared(
         cm.fit("capacity", market, demand=demand, capacity="places", shared=True)
 
 
-class Effort(cm.Response):
+class SegmentEffort(cm.Response):
     """Each hospital adds utility as its volume in the segment rises above the baseline's."""
 
     def solve(self, market, baseline):
@@ -238,7 +238,7 @@ class Striving(cm.Estimator):
     demand: cm.Model
 
     def fit(self, market):
-        return cm.Fit(converged=True, response=Effort(demand=self.demand.for_segment(market.segment).demand))
+        return cm.Fit(converged=True, response=SegmentEffort(demand=self.demand.for_segment(market.segment).demand))
 
 
 def test_capacity_stays_shared_in_a_joint_equilibrium():
