@@ -82,5 +82,3 @@ SECTIONS: list[Callable[..., Any]] = [
     prediction,
     estimates,
 ]
-OF_THE_MODELS = (sample, quality, common_units, prediction, estimates)
-"""Those that show no scenario and nothing of the run itself, so that a run can keep them for the next."""

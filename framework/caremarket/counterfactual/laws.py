@@ -54,7 +54,7 @@ def of_the_demand(answer: Answer, contrast: Contrast) -> Answer:
     if any(map(_loses_patients, dict.fromkeys([before, contrast.after._settled]))):
         caveat = Caveat(f"{name} has no outside option, but some patients' probabilities add up to less than 1.")
         measured = {key: one.flagged(caveat) for key, one in measured.items()}
-    if not _surplus_has_its_slope(before):
+    if not surplus_has_its_slope(before):
         caveat = Caveat(
             f"The consumer surplus of {name} does not rise with a facility's utility at the rate of its probability, "
             "as it must. Surplus, willingness to pay and prices may be wrong."
@@ -74,7 +74,7 @@ def _loses_patients(state: State) -> bool:
     return bool(weight @ (state._not_admitted * has_an_option) > _LOST * weight.sum())
 
 
-def _surplus_has_its_slope(state: State) -> bool:
+def surplus_has_its_slope(state: State) -> bool:
     """By a central difference at the largest facility. An equilibrium among patients is not held to it."""
     if state.presence is not None or state.prediction.solution is not None or not state.volumes.any():
         return True

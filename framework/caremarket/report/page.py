@@ -19,7 +19,6 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from caremarket.builtin.sections import OF_THE_MODELS
 from caremarket.registry import registry
 from caremarket.report.blocks import Bullets, Cards, Caution, Code, Fold, Heading, Note, OfScenario, Page
 from caremarket.report.figures import STYLE
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
     from caremarket.study.results import Results
 
 _MOST_ROWS = 80
+# The core's sections that show no scenario and nothing of the run itself, so that a run can keep them for the next.
+_OF_THE_MODELS = ("sample", "quality", "common_units", "prediction", "estimates")
 _KINDS = {Heading: "heading", Caution: "caution", Note: "note", Code: "code"}
 _A_NUMBER = r"(?s)([≥≤]? ?[-+−<]?[\d∞][\d,.e+-]*%?†?( to \S+)?(\n.*)?|masked|)"
 Keep = Callable[[str, str | None, Callable[[], Any]], Any]
@@ -123,7 +124,8 @@ def _sections(results: Results, keep: Keep) -> list[_Rendered]:
     for name, make in registry().items("report_sections").items():
         try:
             rendered = functools.partial(_section, make, results, keep)
-            if section := keep(name, None, rendered) if make in OF_THE_MODELS else rendered():
+            is_kept = name in _OF_THE_MODELS and registry().entries("report_sections")[name].origin == "caremarket"
+            if section := keep(name, None, rendered) if is_kept else rendered():
                 found.append(_Rendered(*section))
         except Exception as error:
             message = (

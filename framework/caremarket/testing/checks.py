@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from caremarket.choice.logits.kernels import logit
 from caremarket.components.demand import Demand
+from caremarket.counterfactual import laws
 from caremarket.counterfactual.engine import simulate
+from caremarket.counterfactual.states import logit_claim
 from caremarket.errors import CaremarketError
 from caremarket.estimation.fit import Fit
 from caremarket.estimation.storage import load, to_bytes
@@ -75,6 +78,28 @@ def derivatives_match_finite_differences(subject: Subject) -> None:
         up, down, width = choices.nudged(name, True, one)
         expected = (demand.volumes(up, shift) - demand.volumes(down, shift)) / width
         require_close(demand.sensitivity(choices, shift, name, relative=True)[:, j], expected, f"sensitivity to {name}")
+
+
+def surplus_rises_at_the_rate_of_choice(subject: Subject) -> None:
+    state = subject.contrast(subject.fit, []).before._settled
+    require(
+        laws.surplus_has_its_slope(state),
+        "Consumer surplus must rise with a facility's shift at the rate of its probability.",
+    )
+
+
+def declared_utilities_give_its_choices(subject: Subject) -> None:
+    state = subject.contrast(subject.fit, []).before._settled
+    require(
+        not logit_claim.is_made(state) or logit_claim.holds(state),
+        "logit_utilities returns utilities, but predict is not their logit. Return None instead.",
+    )
+    classes = state.demand.random_utilities(state.choices, state.shift) if state.presence is None else None
+    if classes is not None:
+        choices, total = state.choices, np.zeros(state.choices.size)
+        for one in classes:
+            total += one.share * (one.choose or logit)(choices, one.utility).probability
+        require(np.allclose(total, state.probability, atol=1e-6), "random_utilities does not add up to predict.")
 
 
 def risks_are_finite(subject: Subject) -> None:

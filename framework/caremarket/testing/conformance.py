@@ -24,6 +24,8 @@ _CHECKS: dict[Callable[[Subject], None], tuple[str, ...]] = {
     checks.converges: _ANY,
     checks.probabilities_sum_to_one: ("Demand",),
     checks.derivatives_match_finite_differences: ("Demand",),
+    checks.surplus_rises_at_the_rate_of_choice: ("Demand",),
+    checks.declared_utilities_give_its_choices: ("Demand",),
     checks.risks_are_finite: ("Quality",),
     checks.empty_scenario_changes_nothing: ("Demand", "Response"),
     checks.closure_conserves_patients: ("Demand", "Response"),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import Delaunay, QhullError
+from scipy.spatial import ConvexHull, QhullError
 
 import caremarket as cm
 
@@ -25,11 +25,11 @@ def _is_beyond_the_hospitals(market: cm.Market) -> np.ndarray:
     if np.isnan(sites).any():
         return is_beyond
     try:
-        hull = Delaunay(sites)
+        hull = ConvexHull(sites)
     except QhullError:  # the facilities are fewer than three, or on one line
         return is_beyond
     located = ~np.isnan(homes).any(axis=1)
-    is_beyond[located] = hull.find_simplex(homes[located]) < 0
+    is_beyond[located] = (homes[located] @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1) > 1e-9
     return is_beyond
 
 

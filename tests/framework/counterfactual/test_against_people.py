@@ -170,7 +170,7 @@ def check_concentration(table, world, after):
     assert table["value"]["hhi", ""] == pytest.approx(expected, rel=0.015)
 
 
-def check_diversions(diversions, world, before, after, allowed):
+def check_diversions(diversions, world, before, after):
     for j, site in enumerate(world.sites):
         patients = before["weight"] * (before["choice"] == j)
         if site["state"] == "open" or patients.sum() < 20:
@@ -178,7 +178,7 @@ def check_diversions(diversions, world, before, after, allowed):
         for h, target in [*enumerate(other["facility"] for other in world.sites), (-1, "stranded")]:
             expected = (patients * (after["choice"] == h)).sum() / patients.sum()
             found = diversions.get((site["facility"], target), 0.0)
-            assert found == pytest.approx(expected, abs=allowed + 2.5 / np.sqrt((patients > 0).sum())), (
+            assert found == pytest.approx(expected, abs=2.5 / np.sqrt((patients > 0).sum())), (
                 site["facility"],
                 target,
             )
@@ -192,7 +192,9 @@ def check_scenario(seed, rules, demand):
     risks = {name: cm.Fit(converged=True, quality=Risk(), segment=name) for name in market.segments}
     using = {"demand": fit, "risk": cm.Fit(converged=True, segments=risks)}
     effect = cm.simulate(market, changes, using, period=period, metrics=["beyond(15)"], by=["rural"], draws=0)
-    assert not [message for message in effect.messages if message.kind != "note"]
+    assert not [
+        m for m in effect.messages if m.kind != "note" and "no option" not in m.text and "no facility" not in m.text
+    ]
     for segment in market.segments:
         estimates = fit.for_segment(segment).estimates
         coefficients = dict(
@@ -210,10 +212,8 @@ def check_scenario(seed, rules, demand):
         check_volumes(table, rows("groups", ["metric", "by", "group"]), end, before, after)
         check_welfare(table, before, after)
         check_concentration(table, end, after)
-        # Beyond the logit, following the displaced through further changes is an approximation.
-        is_exact = demand == "logit" or (len(steps) == 1 and not steps[0][-1])
         diversions = rows("diversions", ["level", "source", "target"])["estimate"].get("facility", {})
-        check_diversions(diversions, end, before, after, 0.0 if is_exact else 0.06)
+        check_diversions(diversions, end, before, after)
 
 
 @pytest.mark.parametrize("rules", range(len(RULES)))

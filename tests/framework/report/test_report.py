@@ -55,7 +55,7 @@ def test_the_report_opens_with_findings_and_ends_with_the_study(out):
     order = [
         "All 2 models converged",
         "Willingness to pay for the merging parties",
-        "Spread of methods",
+        "Range across models",
         "Held-out patients",
         "SHA-256",
         "[models.cells]",

@@ -149,3 +149,35 @@ def test_small_counts_are_masked_in_all_that_is_shared(tmp_path):
         results.mask.text("7 patients are stranded, of 1,200 patients")
         == "fewer than 11 patients are stranded, of 1,200 patients"
     )
+
+
+def test_a_run_answers_only_the_scenarios_that_changed(tmp_path, monkeypatch):
+    from caremarket.runner import run
+
+    asked, answer = [], run.answer
+    monkeypatch.setattr(
+        run, "answer", lambda models, question: asked.append(question.label) or answer(models, question)
+    )
+    sweep = '[scenarios.best]\nsweep = { over = "close", values = ["H02", "H03"], rank = "surplus" }\n'
+
+    def answered(body, out="out", settings=""):
+        asked.clear()
+        results = cm.run(write_study(tmp_path, body, settings), tmp_path / out)
+        return len(asked), results
+
+    first = answered(LOGIT + sweep)
+    before = contents(tmp_path / "out")
+    again = answered(LOGIT + sweep)
+    assert (first[0], again[0]) == (1, 0) and contents(tmp_path / "out") == before
+    for name, table in first[1].tables.items():
+        pd.testing.assert_frame_equal(again[1].tables[name], table)
+
+    assert answered(LOGIT + sweep + CLOSURE)[0] == 1
+    assert answered(LOGIT + sweep + CLOSURE, "fresh")[0] == 2
+    assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
+    for kept in (tmp_path / "out" / "fits" / "kept").iterdir():
+        kept.write_bytes(b"damaged")
+    assert answered(LOGIT + sweep + CLOSURE)[0] == 2
+    assert answered(LOGIT + sweep + CLOSURE.replace("H01", "H04"))[0] == 1
+    assert answered(LOGIT.replace("distance", "log(1 + distance)") + sweep)[0] == 1
+    assert answered(LOGIT + sweep, settings="suppress_below = 11")[0] == 1

@@ -28,6 +28,7 @@ from caremarket.numerics.memo import Memo
 
 _UNMOVED = 1e-10  # in a probability
 _NOBODY_OUTSIDE = 1e-9
+_ROUNDING = 1e-7
 _BALANCING_ROUNDS = 30
 _APPROXIMATE = Caveat(
     "Where the displaced patients go is approximate. The Demand gives their second choices, but it does not give their "
@@ -181,7 +182,10 @@ class _Step:
         after = self.after
         if self.contrasts.is_logit:
             return after.probability  # they choose as everyone else does, which is exact even for a tiny share
-        gains = np.maximum(after.probability - self._on_pairs_after(self.before.probability), 0)
+        gains = after.probability - self._on_pairs_after(self.before.probability)
+        # A facility that loses patients when a rival goes shows a fault of the model, which the laws must see.
+        is_gone = self._on_pairs_after(self.gone[None]) > 0
+        gains[is_gone | ((gains < 0) & (gains > -_ROUNDING))] = 0.0
         leaving = np.maximum(self.before.admitted - after.admitted, 0)
         return _ratio(gains, after.spread((after.sum_rows(gains) + leaving) * (share > 0)))
 
