@@ -35,11 +35,11 @@ def total(answers: Mapping[str, Answer], missing: Collection[str] = ()) -> Answe
     for key, parts in by_key.items():
         if all(one.point.adds and not one.point.counts_facilities for one in parts.values()):
             refusing = [name for name, answer in answers.items() if name not in parts and key[0] in answer.unanswered]
-            measured[key] = total_of(parts, [*missing, *refusing])
+            measured[key] = total_of(parts, [*missing, *refusing], names_the_metric=bool(refusing))
     return Answer(measured)
 
 
-def total_of(parts: Mapping[str, Measured], missing: Collection[str] = ()) -> Measured:
+def total_of(parts: Mapping[str, Measured], missing: Collection[str] = (), names_the_metric: bool = False) -> Measured:
     """The sum of some rows over the segments that have them."""
     point = functools.reduce(added, (_with_segment(one.point, name) for name, one in parts.items()))
     found = Measured(replace(point, flags=_merged(point.flags, parts)))
@@ -54,7 +54,10 @@ def total_of(parts: Mapping[str, Measured], missing: Collection[str] = ()) -> Me
                 Caveat(f"The total's intervals leave out the uncertainty of {listing(certain)}, which has no draws.")
             )
     if missing:
-        found = found.flagged(Caveat(f"The total leaves out {listing(missing)}, where the model gave no such number."))
+        which = f" of {point.metric}" if names_the_metric and point.metric else ""
+        found = found.flagged(
+            Caveat(f"The total{which} leaves out {listing(missing)}, where the model gave no such number.")
+        )
     return found
 
 
@@ -84,7 +87,7 @@ def _merged(flags: Collection[Flag], segments: Collection[str]) -> tuple[Flag, .
         elif len(concerned) == 1:
             where = f"In {example._segment}: "
         else:
-            where = f"In {len(concerned):,} segments, such as {example._segment}: "
+            where = f"In {example._segment} (and likewise in {len(concerned) - 1:,} more): "
         stranded = sum(caveat._stranded for caveat in caveats)
         caveat = replace(example, text=where + example.text, _stranded=stranded, _segment="")
         merged.append(Flag(caveat, np.any([flag.rows for flag in group], axis=0)))

@@ -37,9 +37,13 @@ def _page(brief: Brief) -> Page:
         blocks.append(Cards(map(marked, cards)))
     if more:
         blocks.append(Note("Also: " + " ".join(f"{number.label}: {number.value}." for number in map(marked, more))))
-    blocks += [Note(f"{mark} {caveat}") for mark, caveat in zip(itertools.cycle(_MARKS), caveats, strict=False)]
-    blocks += map(Caution, brief.cautions[:_MOST_CAUTIONS])
-    if hidden := len(brief.cautions[_MOST_CAUTIONS:]):
+    cautions = list(brief.cautions)
+    for mark, caveat in zip(itertools.cycle(_MARKS), caveats, strict=False):
+        repeated = [text for text in brief.cautions if text.partition("”: ")[2] in caveat]
+        blocks.append((Caution if repeated else Note)(f"{mark} {caveat}"))
+        cautions = [text for text in cautions if text not in repeated]
+    blocks += map(Caution, cautions[:_MOST_CAUTIONS])
+    if hidden := len(cautions[_MOST_CAUTIONS:]):
         blocks.append(Note(f"{hidden} more warning(s) are under Models, and under Scenarios in full."))
     if brief.answers is not None and (figure := brief_figure(brief.answers)):
         blocks.append(figure)

@@ -164,5 +164,6 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
     if pd.notna(row.get("truth")):
         lines.append(f"truth: {amount(row['truth'], quantity.unit, signed)}")
     value = as_bound(amount(row["change"], quantity.unit, signed), row["bound"])
+    caveat = answers.view.with_names(row["caveat"])
     apart = tuple(models_apart(compared))
-    return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), apart, row["caveat"])
+    return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), apart, caveat)

@@ -162,8 +162,7 @@ def _solve_case(name: str, models: Models, case: Case, question: Question, findi
         answers[segment] = answer = laws.of_the_demand(found.answer, found.contrast)
         row = ranked_row(answer, sweep, case)
         findings.keep(segment, case.label, row)
-        warnings = [caveat.text for caveat in (row.caveats() if row else ()) if caveat.is_warning]
-        for text in (*answer.warnings, *warnings):
+        for text in answer.warnings:
             findings.say(case.label, "warning", prefix + text)
         if row is None and answer.unanswered:
             findings.say(
@@ -172,6 +171,11 @@ def _solve_case(name: str, models: Models, case: Case, question: Question, findi
     if len(posed.segments) > 1 and answers:
         total = totals.total(answers, [segment for segment in posed.segments if segment not in answers])
         findings.keep(_TOTAL, case.label, ranked_row(total, sweep, case))
+    rows = [cases[case.label] for cases in findings.rows.values() if case.label in cases]
+    of_the_total = findings.rows.get(_TOTAL, {}).get(case.label)  # it has its segments' caveats
+    for row in rows if of_the_total is None else [of_the_total]:
+        for caveat in row.caveats():
+            findings.say(case.label, "warning" if caveat.is_warning else "note", caveat.text)
 
 
 def _in_closed_form(
