@@ -6,6 +6,7 @@ Each is spending, or its ratio to case-weighted patients, so that groups and seg
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,7 +72,12 @@ def _headline(contrast: cm.Contrast, old: PriceEquilibrium, new: PriceEquilibriu
         for members in merger.values():
             owners.update(new.market.systems[members])
     merged = frozenset(owners)
-    return _HEADLINE.get(new.settlement, lambda: Headline(old.settlement, new.settlement, merged), merged)
+
+    def make() -> Headline:
+        # Copies without the cache, since a reference cycle would keep each draw's large arrays alive.
+        return Headline(replace(old.settlement, cache={}), replace(new.settlement, cache={}), merged)
+
+    return _HEADLINE.get(new.settlement, make, merged)
 
 
 def _both(contrast: cm.Contrast, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull, QhullError
 import caremarket as cm
 
 _WORTH_A_NOTE = 0.05  # of the service area's admissions; a few areas lie beyond the last hospital in any region
+_ON_THE_EDGE = 1e-9  # degrees; an area with a hospital's own coordinates is not beyond it
 
 
 def _coordinates(table: pd.DataFrame) -> np.ndarray:
@@ -21,16 +22,15 @@ def _is_beyond_the_hospitals(market: cm.Market) -> np.ndarray:
     """For each area, whether it is known to lie outside the convex hull of the open facilities."""
     homes = _coordinates(market.areas)
     sites = _coordinates(market.facilities)[market.is_open]
-    is_beyond = np.zeros(len(homes), dtype=bool)
+    unknown = np.zeros(len(homes), dtype=bool)
     if np.isnan(sites).any():
-        return is_beyond
+        return unknown
     try:
         hull = ConvexHull(sites)
     except QhullError:  # the facilities are fewer than three, or on one line
-        return is_beyond
-    located = ~np.isnan(homes).any(axis=1)
-    is_beyond[located] = (homes[located] @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1) > 1e-9
-    return is_beyond
+        return unknown
+    normals, offsets = hull.equations[:, :2], hull.equations[:, 2]
+    return (homes @ normals.T + offsets > _ON_THE_EDGE).any(axis=1)
 
 
 def edge_caveats(choices: cm.Choices, inside: np.ndarray, percent: int) -> Iterator[cm.Caveat]:
