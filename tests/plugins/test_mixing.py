@@ -67,9 +67,17 @@ def assert_same_volumes(effect, alone, column):
 
 
 def check_bargaining(fit, closure, alone):
-    """Patients do not see prices, so they move as under the Demand. Rivals that lose a competitor charge more."""
+    """Patients do not see prices, so they move as under the Demand. Rivals that lose a competitor charge more.
+
+    That holds on average, since the patients whom a hospital gains may value it little. With an outside option, which
+    costs the insurer nothing, prices can fall, and must carry a warning.
+    """
     assert_same_volumes(closure, alone, "value")
-    assert metric(closure, "price_percent").drop(["", "H01"], errors="ignore").min() > 0
+    rises = metric(closure, "price_percent").drop(["", "H01"], errors="ignore")
+    if fit.response.demand.outside:
+        assert metric(closure, "price_percent", "caveat").str.contains("cost the insurer nothing").all()
+    else:
+        assert rises @ metric(closure, "volume", "value")[rises.index] > 0
 
 
 def check_capacity(fit, closure, alone):

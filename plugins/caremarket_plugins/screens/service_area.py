@@ -23,8 +23,8 @@ from caremarket_plugins.screens.structure import (
 
 _SERVICE_AREAS = (75, 90)  # the customary shares of the parties' admissions, in per cent
 
-_LEAST_OVERLAP = 0.1
-"""Two parties' service areas overlap if their common areas supply this share of either's admissions.
+_SLIGHT_OVERLAP = 0.1
+"""Two parties' service areas overlap slightly if their common areas supply less than this of each one's admissions.
 
 One shared area on the border of two regions does not make them one market.
 """
@@ -60,6 +60,10 @@ def _running_share(admissions: np.ndarray, percent: int) -> tuple[np.ndarray, np
     cumulative = np.cumsum(np.bincount(rank, shares))
     last = np.searchsorted(cumulative.round(DIGITS), percent / 100)
     return cumulative[rank], rank <= last
+
+
+def _largest_rise(service_areas: list[_ServiceArea]) -> float:
+    return max(one.rise for one in service_areas)
 
 
 def _under_review(contrast: cm.Contrast) -> list[Merger]:
@@ -104,16 +108,22 @@ class _Finder:
         rise = OwnEffect.of(self.parties.values(), Structure(observed, self.choices.market.systems)).rise
         return _ServiceArea(self.merger, names, inside, running_share, observed, rise)
 
-    def separate(self, percent: int) -> list[_ServiceArea]:
-        """One service area for each set of parties whose own service areas overlap."""
-        if not self.by_area:
-            return []
+    def _pooled(self, percent: int, least_overlap: float) -> list[_ServiceArea]:
+        """One service area for each set of parties whose own service areas overlap by this much."""
         names = np.array(list(self.by_area), dtype=object)
         own = np.array([_running_share(self.by_area[name], percent)[1] for name in names])
         shares = np.array([self.by_area[name] / self.by_area[name].sum() for name in names])
-        from_common_areas = (shares * own) @ own.T
-        count, component = connected_components(from_common_areas.round(DIGITS) >= _LEAST_OVERLAP, directed=False)
+        from_common_areas = ((shares * own) @ own.T).round(DIGITS)
+        overlap = (from_common_areas > 0) & (from_common_areas >= least_overlap)
+        count, component = connected_components(overlap, directed=False)
         return [self.of(tuple(names[component == number]), percent) for number in range(count)]
+
+    def separate(self, percent: int) -> list[_ServiceArea]:
+        """Service areas that overlap are pooled, unless a slight overlap alone would take the HHI's rise over 100."""
+        if not self.by_area:
+            return []
+        pooled, apart = self._pooled(percent, 0.0), self._pooled(percent, _SLIGHT_OVERLAP)
+        return apart if _largest_rise(apart) <= LARGE_RISE < _largest_rise(pooled) else pooled
 
     def caveats(self, found: _ServiceArea, percent: int) -> Iterator[cm.Caveat]:
         """Where the service area is not simply that of all the parties, or is no market."""
@@ -126,8 +136,9 @@ class _Finder:
             )
         if found.rise <= LARGE_RISE:
             return
-        largest_alone = max(self.of((name,), percent).rise for name in found.parties)
-        if largest_alone <= LARGE_RISE:
+        largest_alone = _largest_rise([self.of((name,), percent) for name in found.parties])
+        overlap_slightly = found.rise > _largest_rise(self._pooled(percent, _SLIGHT_OVERLAP))
+        if largest_alone <= LARGE_RISE or overlap_slightly:
             yield cm.Caveat(
                 f"The parties' {percent}% service areas overlap little, so together they may not be one market. In "
                 f"each party's own, the merger raises the HHI by at most {largest_alone:,.0f} points."

@@ -82,8 +82,14 @@ def two_regions(border_areas, rival):
 
 
 def test_one_shared_area_does_not_pool_two_regions():
-    effect = answer(two_regions(1, 10), cm.Merge("H0", "H1"))
-    assert total(effect, "service_area_hhi(75)", "baseline") == pytest.approx(hhi(1010, 10, 10))
+    effect = answer(two_regions(1, 500), cm.Merge("H0", "H1"))
+    assert total(effect, "service_area_hhi(75)", "baseline") == pytest.approx(hhi(1010, 10, 500))
+
+
+def test_a_slight_overlap_that_inflates_a_large_rise_carries_a_warning():
+    effect = answer(two_regions(5, 0), cm.Merge("H0", "H1"))
+    assert total(effect, "service_area_hhi(75)", "change") == pytest.approx(5000)
+    assert f"at most {10_000 - hhi(1050, 50):,.0f} points" in total(effect, "service_area_hhi(75)", "caveat")
 
 
 def test_a_rise_that_comes_only_from_pooling_carries_a_warning():
