@@ -43,11 +43,11 @@ _QUANTITIES = {
     "hhi": (Quantity("hhi", "HHI, mean over patients' areas", "points", "lower", limits=(0, 10_000)),),
     "loci": (Quantity("loci", "Logit competition index", "", "higher"),),
     "wtp": (
-        Quantity("wtp", "Willingness to pay for the parties", "utility"),
+        Quantity("wtp", "Willingness to pay for the parties", "utility", "lower"),
         Quantity("wtp_percent", "Willingness to pay for the parties", "%", "lower", headline=True),
     ),
     "weighted_wtp": (
-        Quantity("weighted_wtp", "Willingness to pay, weighted by {}", "utility"),
+        Quantity("weighted_wtp", "Willingness to pay, weighted by {}", "utility", "lower"),
         Quantity("weighted_wtp_percent", "Willingness to pay, weighted by {}", "%", "lower"),
     ),
     "diversion": (Quantity("diversion", "Diversion", "share"),),

@@ -108,6 +108,13 @@ class Demand(Component):
         utilities = self.logit_utilities(choices, shift)
         return None if utilities is None else [RandomUtility(utilities)]
 
+    def without_elsewhere(self, ids: frozenset[str]) -> Demand:
+        """The Demand once these facilities, which its segment lacks, are taken from the other segments.
+
+        That matters only where segments are linked, as by shared beds. Any other Demand returns itself.
+        """
+        return self
+
     def settled(self, choices: Choices, shift: np.ndarray) -> tuple[Demand, Choices, np.ndarray]:
         """The Demand, choices and shift that a patient faces once everyone else has chosen.
 

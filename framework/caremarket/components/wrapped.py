@@ -99,6 +99,10 @@ class WrappedDemand(Demand):
     def random_utilities(self, choices: Choices, shift: np.ndarray) -> Iterable[RandomUtility] | None:
         return self.inner.random_utilities(choices, self.inner_shift(choices, shift))
 
+    def without_elsewhere(self, ids: frozenset[str]) -> Demand:
+        inner = self.inner.without_elsewhere(ids)
+        return self if inner is self.inner else self.replace(inner=inner)
+
     def settled(self, choices: Choices, shift: np.ndarray) -> tuple[Demand, Choices, np.ndarray]:
         settled = self.inner.settled(choices, self.inner_shift(choices, shift))
         return (self, choices, shift) if settled[0] is self.inner else settled

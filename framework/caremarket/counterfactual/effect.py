@@ -86,7 +86,7 @@ class Effect:
     _case: str | None = field(default=None, compare=False)
     """The case of the sweep that the tables are of, if they are of one."""
     _mergers: tuple[frozenset[str], ...] = field(default=(), compare=False)
-    """For each merger, the systems that its parties belonged to."""
+    """For each merger, those of its parties that are whole systems."""
     _asked: Question | None = field(default=None, compare=False)
     _fits: Mapping[str, Fit] = field(default_factory=dict, compare=False)
     _market: Market | None = field(default=None, compare=False)
@@ -133,7 +133,7 @@ class EffectBuilder:
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: {name: [] for name in COLUMNS})
     messages: list[Message] = field(default_factory=list)
     mergers: dict[tuple[str, ...], set[str]] = field(default_factory=dict)
-    """By the names of each merger's parties, their systems."""
+    """By the names of each merger's parties, those that are whole systems."""
 
     def add(self, tables: Mapping[str, pd.DataFrame]) -> None:
         for name, table in tables.items():

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from caremarket.counterfactual import forecast, laws, totals
@@ -142,8 +141,7 @@ def _answer_under(name: str, models: Models, posed: Posed, builder: EffectBuilde
         answers[segment] = laws.of_the_demand(found.answer, found.contrast)
         systems = found.contrast.before.market.systems
         for merger in found.contrast.mergers:
-            members = np.any(list(merger.values()), axis=0)[: len(systems)]
-            builder.mergers.setdefault(tuple(merger), set()).update(systems[members])
+            builder.mergers.setdefault(tuple(merger), set()).update(set(merger) & set(systems))
         histories.append(forecast.history(models.market.segments[segment], found.contrast))
         has_latent_draws |= found.contrast.before.demand.has_latent_draws
         tables, said = _of_a_segment(found._replace(answer=answers[segment]), name, histories[-1], posed.question)

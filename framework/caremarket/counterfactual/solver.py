@@ -78,7 +78,8 @@ class Solver:
         key = id(fit.inputs) if fit.inputs else 0
         if key not in self._prepared:
             try:
-                edit = Edit.of(fit.prepare(self.market), self.changes).split_by([*self.by, *self.reads])
+                edit = Edit.of(fit.prepare(self.market), self.changes, names_matter=self.mergers is not None)
+                edit = edit.split_by([*self.by, *self.reads])
             except InputError as error:  # such as a change to a candidate that only another model adds
                 raise CannotAnswer(str(error).partition(". ")[0].rstrip(".")) from None
             mergers = as_masks(self.mergers or edit.mergers, edit.after)
@@ -137,7 +138,7 @@ class Solver:
             scored=self._scored,
             is_part=is_part,
             profile=self.fit.profile,
-            merges_elsewhere=len(self.mergers or ()) > len(mergers),
+            all_mergers=self.mergers or edit.mergers,
             has_totals=self.mergers is not None,
             **setting,
         )

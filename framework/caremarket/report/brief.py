@@ -166,6 +166,8 @@ def _merger(answers: Answers) -> Iterator[str]:
     if closest:
         sentence = "; ".join(closest)
         yield f"{sentence[0].upper()}{sentence[1:]}."
+    if answers.is_merger and any(len(systems) < 2 for systems in answers.effect._mergers):
+        yield "Some of the facilities leave their present systems, which lowers those systems' bargaining leverage."
     if (rise := answers.total("wtp_percent")) is not None:
         verb = "rises" if rise["change"] >= 0 else "falls"
         yield f"Willingness to pay for the merging parties {verb} by {size_of(rise['change'], '%', rise['bound'])}."

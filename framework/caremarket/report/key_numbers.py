@@ -164,6 +164,8 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
     if pd.notna(row.get("truth")):
         lines.append(f"truth: {amount(row['truth'], quantity.unit, signed)}")
     value = as_bound(amount(row["change"], quantity.unit, signed), row["bound"])
+    if quantity.unit == "share":
+        value = value.replace("%", " points")
     caveat = answers.view.with_names(row["caveat"])
     apart = tuple(models_apart(compared))
     return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), apart, caveat)

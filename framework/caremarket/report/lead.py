@@ -58,6 +58,11 @@ def _reproduces_volumes(view: View, scenario: str, model: str) -> bool:
     return (rows.set_index("facility")["baseline"] - observed).abs().sum() < 0.02 * observed.sum()
 
 
+def _warnings(view: View, model: str) -> set[str]:
+    """Its own, and those of the models on which it stands."""
+    return {text for name in built_on(view, model) for text in view.results.fits[name].messages()}
+
+
 def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
     results = view.results
     fits = results.fits
@@ -70,7 +75,7 @@ def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
     elif best := _best_on_unseen_patients(view, converged):
         model, reason = best
     else:
-        clean = [model for model in converged if not fits[model].messages()]
+        clean = [model for model in converged if not _warnings(view, model)]
         fitting = [model for model in clean or converged if _reproduces_volumes(view, scenario, model)]
         model = (fitting or clean or converged or list(answering))[0]
         first = "first"
@@ -80,9 +85,9 @@ def choose_lead(view: View, scenario: str, answering: Sequence[str]) -> Lead:
     assert model is not None
 
     # A warning about the data, which the lead shares, is no reason to prefer the lead.
-    shared = set(fits[model].messages())
+    shared = _warnings(view, model)
     rest = [other for other in answering if other != model]
-    sound = tuple(other for other in rest if other in converged and set(fits[other].messages()) <= shared)
+    sound = tuple(other for other in rest if other in converged and _warnings(view, other) <= shared)
     return Lead(model, reason, sound, tuple(other for other in rest if other not in sound))
 
 

@@ -126,7 +126,10 @@ def _volumes(answers: Answers, figures: Figures) -> list[Any]:
             "To": own["forecast_upper"].round(),
         }
     ).reset_index(drop=True)
-    caption = f"Patients under {quoted(answers.lead.model)}. The range adds chance and drift between periods."
+    caption = (
+        f"Patients under {quoted(answers.lead.model)}. The range adds chance and, if the data have earlier periods, "
+        "drift. It takes no account of capacity."
+    )
     return [(view.titled("The facilities whose volume changes most."), figure), (view.titled(caption), forecasts)]
 
 

@@ -199,8 +199,10 @@ class Mask:
         covering = _listed(table, "facility", self._covering)
         if name in _OF_SCENARIOS:
             counted = self._flags(table, "metric", lambda quantity: quantity.counts_patients)
+            hidden |= self._over_all_segments(table, "metric")
             return hidden | (covering & counted) | self._small_in_a_scenario(name, table)
         if name == "facilities":
+            hidden |= self._over_all_segments(table, "quantity")
             named_so = table["quantity"].str.contains("^observed|volume").to_numpy(bool)
             return hidden | (covering & (self._are_counts(table, "quantity") | named_so))
         if name == "shares" and {"market", "system", "observed"} <= set(table):
@@ -223,6 +225,15 @@ class Mask:
         hides_a_party = (table["value"].isna() & hidden).groupby(markets).transform("any")
         return hidden | (hides_a_party & table["baseline"].isna()).to_numpy()
 
+    def _over_all_segments(self, table: pd.DataFrame, column: str) -> np.ndarray:
+        """The rates of a facility that is masked in any segment. One such as a shared occupancy counts them all."""
+
+        def is_a_rate(quantity: Quantity) -> bool:
+            return quantity.counts_patients and quantity.name != "share" and quantity.unit in ("share", "")
+
+        masked: Keys = {(facility,) for _, _, facility in self.facilities | self._covering}
+        return _among(table, ["facility"], masked) & self._flags(table, column, is_a_rate)
+
     def _small_in_a_scenario(self, name: str, table: pd.DataFrame) -> np.ndarray:
         counts = self._are_counts(table, "metric")
         small_baseline = counts & self.is_small(table["baseline"])
@@ -236,8 +247,9 @@ class Mask:
         cover = self._cover(sizes, hidden, [table[key] for key in (*split, "metric")])
         is_volume = (table["metric"] == "volume").to_numpy()
         small_places = _among(table, place, _keys(table[small_baseline & is_volume], place))
-        covering_shares = _among(table, place, _keys(table[cover & is_volume], place)) & (table["metric"] == "share")
-        return hidden | cover | small_places | covering_shares.to_numpy()
+        masked_places = _among(table, place, _keys(table[(cover | hidden) & is_volume], place))
+        revealing = self._flags(table, "metric", lambda quantity: quantity.counts_patients)
+        return hidden | cover | small_places | (masked_places & revealing)
 
     def _revealing(self, scenarios: pd.DataFrame | None) -> Keys:
         """The answers whose changes add up to a small count: the others' gains when a small facility closes, say."""

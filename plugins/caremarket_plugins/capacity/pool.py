@@ -5,7 +5,7 @@ A facility has one wait w, and a segment's patients lose `rate` × w of utility 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -102,14 +102,19 @@ class Pool:
         """The equilibrium waits, searched for from the present ones."""
         return solve_waits(self.volumes, self.jacobian, self.room, floor, self.waits)
 
-    def solve_with(self, number: int, queues: Queues) -> Solution:
-        """The waits, none shorter than now, when one segment has other choices. What it loses, every segment loses."""
+    def solve_with(self, number: int, queues: Queues, elsewhere: Collection[str] = ()) -> Solution:
+        """The waits, none shorter than now, when one segment has other choices. What it loses, every segment loses.
+
+        `elsewhere` has further facilities that the other segments lose.
+        """
         own = self.segments[number]._replace(queues=queues)
         if len(self.segments) == 1:
             return Pool([own], self.room, self.waits).solve(floor=self.waits)
 
         # Each segment in turn asks about the same removal, and after the first the answer is at hand.
         removed = self._removed(number, queues)
+        for segment in self.segments:
+            removed[segment.position] |= np.isin(segment.queues.choices.market.facility_ids, list(elsewhere))
         key = removed.tobytes()
         if key not in self._removals:
             self._removals[key] = _Removal([segment.without(removed) for segment in self.segments], self.waits)

@@ -22,10 +22,16 @@ class Rationed(cm.WrappedDemand):
         The segments that share the capacity, at their equilibrium.
     number
         This segment's position among them.
+    elsewhere
+        The facilities that it lacks, and that are taken from the other segments.
     """
 
     pool: Pool
     number: int
+    elsewhere: frozenset[str] = frozenset()
+
+    def without_elsewhere(self, ids: frozenset[str]) -> cm.Demand:
+        return self.replace(elsewhere=ids) if len(self.pool.segments) > 1 else self
 
     @property
     def waits(self) -> np.ndarray:
@@ -43,7 +49,7 @@ class Rationed(cm.WrappedDemand):
                 "with a shared capacity, it cannot take a facility from only some patients, as when one insurer of "
                 "several drops it; leave out `insurer`, or give each segment its own capacity"
             )
-        solution = self.pool.solve_with(self.number, queues)
+        solution = self.pool.solve_with(self.number, queues, self.elsewhere)
         return segment.own_waits(solution.x), solution
 
     def _solved(self, queues: Queues) -> cm.Prediction:

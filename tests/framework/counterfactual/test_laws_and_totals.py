@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import caremarket as cm
+from caremarket.compare.comparison import Comparison
+from caremarket.report.from_python import results_of
 from caremarket.report.notebook import _briefs
 from caremarket.testing import simulate_market
 
@@ -199,3 +201,67 @@ def test_a_plugins_impossible_number_and_loose_total_are_called_so(fresh_registr
     market, fit = fitted()
     effect = cm.simulate(market, cm.Close("H01"), fit, draws=0)
     assert "impossible" in row(effect, "fraction")["caveat"] and "do not add up" in row(effect, "visits")["caveat"]
+
+
+@functools.cache
+def uneven():
+    """The second segment lacks H03 and H04. Every hospital is nearly full."""
+    patients = region().patients.assign(segment=np.where(np.arange(len(region().patients)) % 3, "a", "b"))
+    patients.loc[patients["facility"].isin(["H03", "H04"]), "segment"] = "a"
+    facilities = region().facilities.assign(
+        system=list("AABCDE"), places=fitted()[0].volumes * [1.02, 9, 1.1, 1.1, 1.02, 1.02]
+    )
+    listed = [facilities.assign(segment="a"), facilities.query("facility not in ['H03', 'H04']").assign(segment="b")]
+    market = cm.Market(patients, pd.concat(listed), region().areas)
+    return market, cm.fit("logit", market, utility="distance", facility_effects=True)
+
+
+def test_willingness_to_pay_counts_the_segments_that_only_share_the_beds():
+    market, demand = uneven()
+    beds = cm.fit("capacity", market, demand=demand, capacity="places", shared=True)
+    wtp = row(cm.simulate(market, cm.Merge("B", "C"), beds, draws=0), "wtp", table="totals")
+
+    def loss(*closed):
+        return -row(cm.simulate(market, cm.Close(closed), beds, draws=0), "surplus", table="totals")["change"]
+
+    assert (wtp["baseline"], wtp["value"]) == pytest.approx((loss("H03") + loss("H04"), loss("H03", "H04")), rel=1e-5)
+
+
+def test_a_prices_range_is_over_all_segments_though_one_lacks_a_party():
+    market, demand = uneven()
+
+    def rise(**options):
+        prices = cm.fit("bargaining", market, demand=demand, **options)
+        return row(cm.simulate(market, cm.Merge("A", "B"), prices, draws=0), "parties_price_percent", table="totals")
+
+    grid = itertools.product((0.3, 0.4, 0.5), (0.25, 0.5, 0.75))
+    rises = [rise(margin=margin, bargaining_weight=weight)["change"] for margin, weight in grid]
+    (stated,) = re.findall(r"prices change by (\S+)% to (\S+)% over all", rise(margin=0.4)["caveat"])
+    assert list(map(float, stated)) == pytest.approx([min(rises), max(rises)], rel=0.05, abs=0.05)
+
+
+def test_a_sweep_by_willingness_to_pay_puts_the_least_harm_first():
+    market, fit = fitted()
+    sweep = {"over": "merge", "values": list(itertools.combinations("ABC", 2)), "rank": "wtp"}
+    assert (
+        cm.simulate(market, [], fit, sweep=sweep, draws=0)
+        .tidy("sweep")
+        .sort_values("rank")["change"]
+        .is_monotonic_increasing
+    )
+
+
+def test_masking_covers_totals_and_what_is_shared_between_segments(tmp_path):
+    patients = region().patients.assign(segment="a")
+    others = patients[patients["facility"] != "H03"].assign(segment="b")
+    few = patients[patients["facility"] == "H03"].head(1).assign(segment="b", count=7)
+    market = cm.Market(pd.concat([patients, others, few]), region().facilities.assign(places=1e4), region().areas)
+    demand = cm.fit("logit", market, utility="distance", facility_effects=True)
+    beds = cm.fit("capacity", market, demand=demand, capacity="places", shared=True)
+    effects = {"s": cm.simulate(market, cm.Close("H01"), beds, draws=0)}
+    tables = results_of(market, {"capacity": beds}, effects, Comparison(), suppress_below=11).tables
+    for name in ("scenarios", "totals"):
+        own = tables[name].query("facility == 'H03' and metric == 'occupancy'")
+        assert len(own) and own[["baseline", "value"]].isna().all(axis=None)
+    volumes = tables["totals"].query("metric == 'volume'").set_index("facility")["baseline"]
+    assert np.isnan(volumes["H03"]) and volumes.notna().sum() == 5

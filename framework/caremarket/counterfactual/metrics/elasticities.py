@@ -105,6 +105,17 @@ def _own_slopes(state: State, variable: str, relative: bool) -> np.ndarray:
     return slopes
 
 
+def _at_fixed_waits(state: State, contrast: Contrast) -> State:
+    """The state under the Response's own Demand. One that its equilibrium put in that place would solve again."""
+    response = contrast._setting.response
+    if response is None or state.demand is response.demand:
+        return state
+    fixed = replace(state, demand=response.demand)
+    if not np.allclose(fixed.probability, state.probability, atol=1e-6):
+        raise CannotAnswer("it is not given by group of patients, since the Response changes the Demand itself")
+    return fixed
+
+
 def _by_patient_group(name: str, contrast: Contrast, variable: str, relative: bool) -> Iterator[Sums]:
     """Own slopes per admitted patient, in each group of areas or patients."""
     if all(grouping.of == "facilities" for grouping in contrast._setting.groupings):
@@ -112,7 +123,7 @@ def _by_patient_group(name: str, contrast: Contrast, variable: str, relative: bo
     contrasts = Contrasts([contrast])
 
     def own(states: States) -> tally.Tally:
-        slopes = tally.Amounts(states, _own_slopes(states.each[0], variable, relative)[None])
+        slopes = tally.Amounts(states, _own_slopes(_at_fixed_waits(states.each[0], contrast), variable, relative)[None])
         return tally.Tally(slopes, tally.admitted(states))
 
     before = own(contrasts.before)

@@ -7,7 +7,7 @@ WTP, so their S is capped, and the number carries a caveat.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from caremarket.counterfactual.caveat import Caveat
 from caremarket.counterfactual.metrics import tally
 from caremarket.counterfactual.metrics.sums import Flag, Sums
 from caremarket.counterfactual.states.draws import Contrasts
+from caremarket.counterfactual.states.mergers import Merger
 from caremarket.disclosure import patient_count
 from caremarket.errors import CannotAnswer
 from caremarket.market.choices import Choices
@@ -37,8 +38,8 @@ class _MergerValue(NamedTuple):
     capped: np.ndarray
 
 
-def _merger_value(contrasts: Contrasts, parties: Mapping[str, np.ndarray]) -> _MergerValue:
-    together = contrasts.unmerged.willingness_to_pay(np.any(list(parties.values()), axis=0))
+def _merger_value(contrasts: Contrasts, parties: Merger) -> _MergerValue:
+    together = contrasts.unmerged.willingness_to_pay([one for ids in parties.values() for one in ids])
     apart = np.array([contrasts.before.willingness_to_pay(members) for members in parties.values()])
     capped = np.isinf(together) | np.isinf(apart).any(axis=0)
     # Where the merged share is capped, so is each party's, or a merger to monopoly could seem to lower WTP.
@@ -54,7 +55,7 @@ def captives_caveat(captives: float, share_of_wtp: float) -> Caveat:
     )
     if share_of_wtp < _WORTH_A_WARNING:
         return Caveat(f"{text} They account for under {_WORTH_A_WARNING:.0%} of it.", is_warning=False)
-    return Caveat(f"{text} If the choice sets are too narrow, widen them.", bound="at least")
+    return Caveat(f"{text} Check whether the choice sets, or any capacities, are too narrow.", bound="at least")
 
 
 def _rows(
@@ -79,9 +80,11 @@ def wtp(contrasts: Contrasts, weight: str | None = None) -> Iterator[Sums]:
 
     With a `weight`, such as the DRG's, each admission counts for that much.
     """
-    mergers = contrasts.first.mergers
+    everywhere = contrasts.setting.all_mergers
+    here = {tuple(parties) for parties in contrasts.first.mergers}
+    mergers = [parties for parties in everywhere if tuple(parties) in here or contrasts.before.shares_facilities]
     if not mergers:
-        if weight is not None and not contrasts.setting.merges_elsewhere:
+        if weight is not None and not everywhere:
             raise CannotAnswer("the scenario has no merger")
         return
     name, arguments, weights = "wtp", [], (np.ones(1), np.ones(1))
@@ -89,7 +92,7 @@ def wtp(contrasts: Contrasts, weight: str | None = None) -> Iterator[Sums]:
         name, arguments = "weighted_wtp", [weight]
         weights = _mean_weights(contrasts.before.choices, weight), _mean_weights(contrasts.after.choices, weight)
     values = [_merger_value(contrasts, parties) for parties in mergers]
-    if len(mergers) > 1 or contrasts.setting.merges_elsewhere:
+    if len(everywhere) > 1:
         for parties, value in zip(mergers, values, strict=True):
             yield from _rows(name, [*arguments, " + ".join(parties)], contrasts, value, weights)
     yield from _rows(name, arguments, contrasts, _MergerValue(*np.sum(values, axis=0)), weights)

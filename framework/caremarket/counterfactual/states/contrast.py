@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from caremarket.components.quality import Quality
 from caremarket.components.response import Response
 from caremarket.counterfactual.states.edit import Edit
 from caremarket.counterfactual.states.groups import Grouping
+from caremarket.counterfactual.states.mergers import Merger
 from caremarket.counterfactual.states.state import State
 from caremarket.data.reach import find_pairs
 from caremarket.estimation.estimator import Profile
@@ -36,8 +37,8 @@ class Setting:
     is_part: bool = False
     """Whether the states hold only the rows that the scenario touches."""
     profile: Profile | None = None
-    merges_elsewhere: bool = False
-    """Whether the scenario has a merger none of whose parties is in this segment."""
+    all_mergers: Sequence[Merger] = ()
+    """The scenario's mergers, with their parties' facilities in every segment."""
     unanswered: set[str] = field(default_factory=set)
     """The metrics that failed or were refused here. A total that lacks them is incomplete."""
     has_totals: bool = False

@@ -6,11 +6,13 @@ block of one.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from caremarket.counterfactual.states import logit_claim
 from caremarket.counterfactual.states.contrast import Contrast
@@ -92,6 +94,11 @@ class States:
             return self.each[0].values(variable)[None]
         return stack([state.values(variable) for state in self.each])
 
+    @property
+    def shares_facilities(self) -> bool:
+        """Whether these patients feel what happens in other segments."""
+        return self.demand.without_elsewhere(frozenset()) is not self.demand
+
     def without(self, facilities: np.ndarray) -> States:
         """Patients choosing again without the facilities in a mask."""
         removed = facilities[: self.choices.n_facilities]
@@ -102,11 +109,19 @@ class States:
 
         return _REMOVALS.get(self, remove, removed.tobytes())
 
-    def willingness_to_pay(self, facilities: np.ndarray) -> np.ndarray:
-        """Draws × rows: the surplus lost without the facilities in a mask; infinite where there is no other option."""
-        if not facilities.any():
+    def willingness_to_pay(self, ids: Collection[str]) -> np.ndarray:
+        """Draws × rows: the surplus lost without some facilities; infinite where there is no other option.
+
+        Those that the segment lacks count too, if it shares beds with segments that have them.
+        """
+        own = pd.Index(self.market.facility_ids, dtype=object)
+        facilities, elsewhere = own.isin(ids), frozenset(ids).difference(own)
+        states = self
+        if elsewhere and self.shares_facilities:
+            states = States([replace(one, demand=one.demand.without_elsewhere(elsewhere)) for one in self.each])
+        elif not facilities.any():
             return np.zeros(self.surplus.shape)
-        rest = self.without(facilities).surplus
+        rest = states.without(facilities).surplus
         return np.subtract(self.surplus, rest, out=np.zeros(rest.shape), where=np.isfinite(self.surplus))
 
 

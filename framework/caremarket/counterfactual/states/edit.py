@@ -37,7 +37,8 @@ class Edit:
     after: Market
 
     @staticmethod
-    def of(market: Market, changes: Sequence[Change]) -> Edit:
+    def of(market: Market, changes: Sequence[Change], names_matter: bool = False) -> Edit:
+        """With `names_matter`, a new name for the same facilities is a change: it ties them to another segment's."""
         after = market
         for change in changes:
             after = change.apply(after)
@@ -46,7 +47,8 @@ class Edit:
         if new.kept_apart != old.kept_apart:  # the edits tell more patients apart, and so must both markets
             before = with_data(market, new if new.rules is old.rules else replace(old, kept_apart=new.kept_apart))
         edit = Edit(before, after)
-        return Edit(market, market) if edit.changes_only_owners and not edit.changes_owners else edit
+        is_renamed = names_matter and not np.array_equal(before.systems, after.systems[: len(before.systems)])
+        return Edit(market, market) if edit.changes_only_owners and not (edit.changes_owners or is_renamed) else edit
 
     def split_by(self, expressions: Iterable[str]) -> Edit:
         """The same edit, with rows that hold only patients who are alike in these expressions and in their growth."""
