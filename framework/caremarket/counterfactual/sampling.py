@@ -76,7 +76,9 @@ class _Segment:
                 yield from ((key, (draws, replace(sums, keys={}, flags=()))) for key, sums in found.items())
                 return
         for draw, contrast in zip(draws, block.each, strict=True):
-            yield from self.pieces(k, [draw], Contrasts([contrast]))
+            alone = Contrasts([contrast])
+            yield from self.pieces(k, [draw], alone)
+            alone.release()
 
 
 @dataclass
@@ -100,6 +102,7 @@ class _Sampler:
                     for k in segment.wanted(on_part):
                         for key, piece in segment.pieces(k, numbers, block):
                             pieces[position].setdefault(key, []).append(piece)
+                    block.release()
         return sorted(failed), pieces
 
     def _solved(self, draw: int, on_part: bool) -> list[Contrast] | None:

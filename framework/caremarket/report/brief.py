@@ -250,7 +250,8 @@ def _cautions(answers: Answers, numbers: list[KeyNumber]) -> Iterator[str]:
 
 def _once_for_all_segments(said: dict[str, list[str]]) -> dict[str, list[str]]:
     """The total's warnings, and then those of the segments that say something else."""
-    of_the_total = {text: models for text, models in said.items() if text.startswith(PREFIX)}
+    distinct = {gist(text): text for text in reversed(said) if text.startswith(PREFIX)}
+    of_the_total = {text: models for text, models in said.items() if text in distinct.values()}
     covered = [gist(text) for text in of_the_total]
     own = {
         text: models
@@ -258,7 +259,7 @@ def _once_for_all_segments(said: dict[str, list[str]]) -> dict[str, list[str]]:
         if not any(gist(text.partition(": ")[2]) in one for one in covered)
     }
     return {text.removeprefix(PREFIX): models for text, models in of_the_total.items()} | {
-        text: models for text, models in own.items() if text not in of_the_total
+        text: models for text, models in own.items() if not text.startswith(PREFIX)
     }
 
 

@@ -38,6 +38,7 @@ def over_patients(
         old, new = sums.before, sums.after
         bases = None if old.base is None or new.base is None else (old.base[0], new.base[0])
         measures.append(Measure(sums.table, sums.keys, new.divided()[0], old.divided()[0], bases, _adds=True))
+    contrasts.release()
     return measures
 
 

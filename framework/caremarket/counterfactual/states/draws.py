@@ -222,6 +222,12 @@ class Contrasts:
         edit = self.setting.edit
         return edit is not None and edit.only_closes and self.first.after.equilibrium is None
 
+    def release(self) -> None:
+        """Empty the states' caches. They refer back to their states, which would keep a block's arrays for long."""
+        for name in ("before", "after", "unmerged"):
+            if name in vars(self):
+                vars(self)[name].cache.clear()
+
     def on_pairs_after(self, by_pair_before: np.ndarray) -> np.ndarray:
         """Draws × the pairs after the scenario, with 0 for a pair that is new."""
         return move_pairs(by_pair_before, self.first.pair_after, self.after.choices.size)
