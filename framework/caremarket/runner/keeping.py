@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -25,9 +25,10 @@ log = logging.getLogger("caremarket")
 
 @dataclass(frozen=True)
 class Shelf:
-    """Without a folder, nothing is kept."""
+    """Without a folder, nothing is kept. `new` has the files to write with the results, so that all or none change."""
 
     folder: Folder | None
+    new: dict[str, bytes] = field(default_factory=dict)
 
     def _read(self, name: str, key: str) -> Any:
         if self.folder is None or not (self.folder.path / kept_file(name)).exists():
@@ -49,7 +50,7 @@ class Shelf:
         except CaremarketError as error:  # such as a plugin's table that holds objects of its own
             log.debug("A result cannot be kept", exc_info=error)
             return
-        self.folder.write({kept_file(name): content})
+        self.new[kept_file(name)] = content
 
     def effect(self, name: str, key: str, make: Callable[[], Effect], restore: Callable[[Effect], Effect]) -> Effect:
         """`restore` gives a kept Effect back its question, fits and market. One with a failure is not kept."""

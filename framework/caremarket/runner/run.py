@@ -105,7 +105,8 @@ def _files(results: Results, shelf: Shelf, comparison_key: str, scenario_keys: M
         return shelf.rendered(f"{part}-{scenario}", keys[scenario], make)
 
     tables = shelf.files(key_of(common, keys), lambda: table_files(results))
-    return {**tables, "report.html": render(results, keep).encode()}
+    report = render(results, keep).encode()
+    return {**tables, "report.html": report, **shelf.new}
 
 
 def _reason(error: Exception) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -192,9 +193,8 @@ def check_scenario(seed, rules, demand):
     risks = {name: cm.Fit(converged=True, quality=Risk(), segment=name) for name in market.segments}
     using = {"demand": fit, "risk": cm.Fit(converged=True, segments=risks)}
     effect = cm.simulate(market, changes, using, period=period, metrics=["beyond(15)"], by=["rural"], draws=0)
-    assert not [
-        m for m in effect.messages if m.kind != "note" and "no option" not in m.text and "no facility" not in m.text
-    ]
+    about_the_market = "no option|no facility|service area"  # any other warning is of a failure or a broken law
+    assert not [m for m in effect.messages if m.kind != "note" and not re.search(about_the_market, m.text)]
     for segment in market.segments:
         estimates = fit.for_segment(segment).estimates
         coefficients = dict(

@@ -18,7 +18,7 @@ QUICK = [("logit", "capacity"), ("logit", "bargaining"), ("nested_akm", None), (
 OPTIONS = {"cells": {"correct_bias": False, "min_size": 60}}
 
 
-class Risk(cm.Quality):
+class RiskOfTravel(cm.Quality):
     def variables(self):
         return frozenset({"centre", "distance"})
 
@@ -100,7 +100,7 @@ def check(name, response, seed):
     """Returns the metrics that it has compared."""
     random = np.random.default_rng([seed, DEMANDS.index(name)])
     arguments, changes = scenario(random, seed % 3)
-    risks = {segment: cm.Fit(converged=True, quality=Risk(), segment=segment) for segment in market().segments}
+    risks = {segment: cm.Fit(converged=True, quality=RiskOfTravel(), segment=segment) for segment in market().segments}
     using = {"model": fitted(name, response), "risk": cm.Fit(converged=True, segments=risks)}
     asked = list(definitions.REQUESTS.values())
     effect = cm.simulate(market(), changes, using, metrics=asked, by=["centre", "north"], draws=0)

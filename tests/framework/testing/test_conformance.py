@@ -27,7 +27,10 @@ class FaultyDemand(cm.Demand):
         probability, surplus, _ = logit(choices, utility)
         if self.fault == "leaks" or (self.fault == "loses" and not choices.market.is_open.all()):
             probability = 0.9 * probability
-        return cm.Prediction(probability, surplus)
+        return cm.Prediction(probability, surplus * (2 if self.fault == "inflates" else 1))
+
+    def logit_utilities(self, choices, shift):
+        return shift[choices.facility] if self.fault == "pretends" else None
 
     def jacobian(self, choices, shift):
         return super().jacobian(choices, shift) * (1.1 if self.fault == "slopes" else 1)
@@ -71,6 +74,8 @@ FAULTS = {
     "converges": "stuck",
     "probabilities_sum_to_one": "leaks",
     "derivatives_match_finite_differences": "slopes",
+    "surplus_rises_at_the_rate_of_choice": "inflates",
+    "declared_utilities_give_its_choices": "pretends",
     "risks_are_finite": "no risk",
     "empty_scenario_changes_nothing": "drifts",
     "closure_conserves_patients": "loses",
