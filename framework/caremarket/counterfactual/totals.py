@@ -34,7 +34,8 @@ def total(answers: Mapping[str, Answer], missing: Collection[str] = ()) -> Answe
     measured = {}
     for key, parts in by_key.items():
         if all(one.point.adds and not one.point.counts_facilities for one in parts.values()):
-            refusing = [name for name, answer in answers.items() if name not in parts and key[0] in answer.unanswered]
+            labels = {key[0], next(iter(parts.values())).point.metric}
+            refusing = [name for name, answer in answers.items() if name not in parts and labels & answer.unanswered]
             measured[key] = total_of(parts, [*missing, *refusing], names_the_metric=bool(refusing))
     return Answer(measured)
 
@@ -89,7 +90,8 @@ def _merged(flags: Collection[Flag], segments: Collection[str]) -> tuple[Flag, .
         else:
             where = f"In {example._segment} (and likewise in {len(concerned) - 1:,} more): "
         stranded = sum(caveat._stranded for caveat in caveats)
-        caveat = replace(example, text=where + example.text, _stranded=stranded, _segment="")
+        bound = example.bound if len({caveat.bound for caveat in caveats}) == 1 else None
+        caveat = replace(example, text=where + example.text, bound=bound, _stranded=stranded, _segment="")
         merged.append(Flag(caveat, np.any([flag.rows for flag in group], axis=0)))
     return tuple(merged)
 

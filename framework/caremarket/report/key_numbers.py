@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -158,7 +159,8 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
     others = compared["change"][compared["model"] != model]
     if (others - row["change"]).abs().max() > 1e-3 * abs(row["change"]):
         who = "others" if len(others) > 1 else quoted(*compared["model"][others.index])
-        lines.append(f"{who}: {amounts(others.min(), others.max(), quantity.unit, signed)}")
+        are_bounds = " (with a bound)" if compared["bound"][others.index].any() else ""
+        lines.append(f"{who}: {amounts(others.min(), others.max(), quantity.unit, signed)}{are_bounds}")
     if model != lead.model:
         lines.append(f"under {quoted(model)}")
     if pd.notna(row.get("truth")):
@@ -166,6 +168,7 @@ def _key_number(answers: Answers, row: pd.Series, totals: pd.DataFrame) -> KeyNu
     value = as_bound(amount(row["change"], quantity.unit, signed), row["bound"])
     if quantity.unit == "share":
         value = value.replace("%", " points")
+        lines = [line if line.startswith("from") else re.sub(r"(?<=\d)%(?!:)", " points", line) for line in lines]
     caveat = answers.view.with_names(row["caveat"])
     apart = tuple(models_apart(compared))
     return KeyNumber(metric, model, label, value, _phrase(row, signed), tuple(lines), apart, caveat)

@@ -276,10 +276,13 @@ class Mask:
         return _keys(facilities[is_count & self.is_small(facilities["estimate"])], ["model", "segment", "facility"])
 
     def _few_stranded(self, scenarios: pd.DataFrame | None) -> tuple[Keys, Keys]:
-        """The answers that strand a few, and in each the facility whose gain is masked so that the sum is unknown."""
+        """The answers that leave a few unadmitted, and in each the facility whose gain is masked so that the sum is
+        unknown.
+        """
         if scenarios is None:
             return set(), set()
-        cases = _keys(scenarios[(scenarios["metric"] == "stranded") & self.is_small(scenarios["value"])], _CASE)
+        are_not_admitted = scenarios["metric"].isin(["stranded", "admissions_lost", "displaced_untreated"])
+        cases = _keys(scenarios[are_not_admitted & self.is_small(scenarios["value"].abs())], _CASE)
         gains = scenarios[_among(scenarios, _CASE, cases) & (scenarios["metric"] == "volume")]
         gains = gains[(gains["facility"] != "") & (gains["change"] >= self.threshold)]
         return cases, _keys(gains.sort_values("change").drop_duplicates(_CASE), [*_CASE, "facility"])
@@ -288,12 +291,12 @@ class Mask:
         concerned = _among(table, _CASE, cases)
         if name == "diversions":
             cover = _among(table, [*_CASE, "target"], covering) | (table["level"] == "system")
-            return concerned & (cover | (table["target"] == "stranded")).to_numpy()
+            return concerned & (cover | table["target"].isin(["stranded", "outside"])).to_numpy()
         if name not in _OF_SCENARIOS:
             return np.zeros(len(table), dtype=bool)
         is_total = table["facility"] == "" if "facility" in table else True
         is_volume = (table["metric"] == "volume") & (is_total | _among(table, [*_CASE, "facility"], covering))
-        return concerned & (is_volume | (table["metric"] == "share")).to_numpy()
+        return concerned & (is_volume | table["metric"].isin(["share", "outside"])).to_numpy()
 
 
 def _blanked(table: pd.DataFrame, hidden: np.ndarray, outcomes: np.ndarray) -> pd.DataFrame:

@@ -28,6 +28,8 @@ class Segment:
         self.area = choices.area
         self.areas = market.areas.iloc[choices.area]
         self.nothing = np.zeros(len(self.ids))
+        if limits is not None:  # a facility can take at least its baseline's patients
+            self.limits = np.maximum(limits, self.people @ self.freely(self.nothing)[0])
 
     def dense(self, by_pair):
         table = np.zeros((self.choices.n_rows, self.choices.n_facilities))

@@ -265,3 +265,29 @@ def test_masking_covers_totals_and_what_is_shared_between_segments(tmp_path):
         assert len(own) and own[["baseline", "value"]].isna().all(axis=None)
     volumes = tables["totals"].query("metric == 'volume'").set_index("facility")["baseline"]
     assert np.isnan(volumes["H03"]) and volumes.notna().sum() == 5
+
+
+def test_growth_is_no_leverage_and_the_displaced_grow_with_the_stranded():
+    market, fit = fitted(radius=20)
+    changes = [cm.Merge("A", "C"), cm.Close("H04")]
+    today, later = (cm.simulate(market, [*changes, cm.Scale({"count": k})], fit, draws=0) for k in (1, 2))
+    assert row(later, "wtp_percent")["change"] == pytest.approx(row(today, "wtp_percent")["change"])
+    assert row(later, "displaced")["value"] == pytest.approx(2 * row(today, "displaced")["value"])
+    assert row(later, "displaced_untreated")["value"] == pytest.approx(row(later, "stranded")["value"])
+    assert row(later, "stranded")["value"] > 0
+
+
+def test_capped_willingness_to_pay_is_no_bound_where_one_party_has_captives():
+    market, fit = fitted(radius=15)
+    wtp = row(cm.simulate(market, cm.Merge("A", "B"), fit, draws=0), "wtp_percent")
+    assert "capped" in wtp["caveat"] and not wtp["bound"]
+
+
+def test_a_mean_wait_says_that_it_leaves_out_the_queues():
+    facilities = region().facilities.assign(places=1.05 * fitted()[0].volumes)
+    market = cm.Market(region().patients, facilities, region().areas)
+    market = market.with_facilities(wait=20 - 2 * np.log(market.volumes))
+    demand = cm.fit("logit", market, utility="distance", mean_utility="wait")
+    beds = cm.fit("capacity", market, demand=demand, capacity="places", wait="wait")
+    effect = cm.simulate(market, cm.Scale({"places": 0.9}, only="H01"), beds, metrics="mean(wait)", draws=0)
+    assert "leaves out how facilities respond" in row(effect, "mean(wait)")["caveat"]

@@ -79,14 +79,17 @@ def displaced(contrasts: Contrasts) -> Iterator[Sums]:
     if moved is None:
         return
     nobody = Tally(Amounts(before, moved.lost, by_row=np.zeros((1, 1))))
-    patients = Tally(Amounts(before, moved.lost))
+    # They are counted in the population after the scenario, as the stranded and the admissions lost are.
+    people = before.choices.weight
+    growth = np.divide(after.choices.weight, people, out=np.ones(len(people)), where=people > 0)[None]
+    patients = Tally(Amounts(before, moved.lost, by_row=growth))
     yield from tally.tallied("displaced", contrasts, nobody, patients)
     yield from tally.by_area("displaced", contrasts, nobody, patients)
 
     share = before.sum_rows(moved.lost)
     admitted = np.minimum(after.sum_rows(moved.went), 1)
     flags = [Flag(caveat, share[0] > 0) for caveat in moved.caveats]
-    not_admitted = tally.over_rows(before, share * np.where(admitted < 1 - _ROUNDING, 1 - admitted, 0))
+    not_admitted = tally.over_rows(after, share * np.where(admitted < 1 - _ROUNDING, 1 - admitted, 0))
     yield from tally.tallied("displaced_untreated", contrasts, tally.nothing(before), not_admitted.flagged(*flags))
 
     followed = share * admitted
@@ -94,6 +97,6 @@ def displaced(contrasts: Contrasts) -> Iterator[Sums]:
         old = before.sum_rows(moved.lost, before.values("distance")) * admitted
         new = after.sum_rows(moved.went, after.values("distance")) * share
         flags += left_out.no_longer_admitted(contrasts, among_the_same_people=True)
-        distances = tally.over_rows(before, old, followed), tally.over_rows(before, new, followed).flagged(*flags)
+        distances = tally.over_rows(after, old, followed), tally.over_rows(after, new, followed).flagged(*flags)
         yield from tally.tallied("displaced_distance", contrasts, *distances)
         yield from tally.by_area("displaced_distance", contrasts, *distances)

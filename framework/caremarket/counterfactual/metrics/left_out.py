@@ -55,8 +55,9 @@ def no_longer_admitted(contrasts: Contrasts, among_the_same_people: bool = False
     if among_the_same_people or lost < _FEWEST_WORTH_A_NOTE:
         return ()
     text = (
-        f"{patient_count(lost)} fewer patients are admitted. Travel distances, means and outcomes are of those who "
-        "are, so part of their change comes from who drops out."
+        f"On balance, {patient_count(lost)} patients lose their admission. Travel distances, means and outcomes are of "
+        "the "
+        "admitted, so part of their change comes from who drops out."
     )
     return (Flag(Caveat(text, is_warning=False), rows),)
 

@@ -208,8 +208,8 @@ def _turnover_is_approximate(contrasts: Contrasts) -> bool:
     return bool((several_lose | several_gain).any())
 
 
-def _among_those_still_admitted(contrasts: Contrasts, risks: _Risks) -> np.ndarray:
-    """Draws × rows: the change in one person's expected outcomes, less that from leaving care or coming into it."""
+def _among_those_still_admitted(contrasts: Contrasts, risks: _Risks) -> tuple[np.ndarray, np.ndarray]:
+    """Draws × rows, before and after: one person's expected outcomes, less those of leaving care or coming into it."""
     before, after = contrasts.before, contrasts.after
     old, new = before.probability, after.probability
     if _has_turnover(contrasts):
@@ -217,7 +217,7 @@ def _among_those_still_admitted(contrasts: Contrasts, risks: _Risks) -> np.ndarr
         turnover = [find(contrasts, draw) for draw in range(len(old))]
         old = old - stack([one.leaving for one in turnover])
         new = new - stack([one.arriving for one in turnover])
-    return after.sum_rows(new, risks.after) - before.sum_rows(old, risks.before_for_later_mix)
+    return before.sum_rows(old, risks.before_for_later_mix), after.sum_rows(new, risks.after)
 
 
 def adverse_outcomes(contrasts: Contrasts) -> Iterator[Sums]:
@@ -236,11 +236,9 @@ def adverse_outcomes(contrasts: Contrasts) -> Iterator[Sums]:
         value = tally.over_admitted(after, risks.after).flagged(*of_all)
         yield from tally.tallied(f"adverse_outcomes({name})", contrasts, baseline, value)
 
-        # The change is that of the patients after the scenario. It is put on the baseline's rows, to be added to it.
-        growth = after.choices.weight / np.where(before.choices.weight > 0, before.choices.weight, 1)
-        by_row = before.sum_rows(before.probability, risks.before)
-        moved = tally.over_rows(before, by_row + growth * _among_those_still_admitted(contrasts, risks))
-        tallies = tally.over_rows(before, by_row), moved.flagged(*of_the_same)
+        # Both sides are of the population after the scenario, so more patients are by themselves no change.
+        old, new = _among_those_still_admitted(contrasts, risks)
+        tallies = tally.over_rows(after, old), tally.over_rows(after, new).flagged(*of_the_same)
         yield from tally.tallied(f"reallocation_outcomes({name})", contrasts, *tallies)
 
 

@@ -36,18 +36,21 @@ class _MergerValue(NamedTuple):
     apart: np.ndarray
     together: np.ndarray
     capped: np.ndarray
+    capped_apart: np.ndarray
+    """Whether that of one party alone had to be."""
 
 
 def _merger_value(contrasts: Contrasts, parties: Merger) -> _MergerValue:
     together = contrasts.unmerged.willingness_to_pay([one for ids in parties.values() for one in ids])
     apart = np.array([contrasts.before.willingness_to_pay(members) for members in parties.values()])
-    capped = np.isinf(together) | np.isinf(apart).any(axis=0)
+    capped_apart = np.isinf(apart).any(axis=0)
+    capped = np.isinf(together) | capped_apart
     # Where the merged share is capped, so is each party's, or a merger to monopoly could seem to lower WTP.
     apart = np.where(capped, np.minimum(apart, CAPPED_WTP), apart)
-    return _MergerValue(apart.sum(axis=0), np.where(np.isinf(together), CAPPED_WTP, together), capped)
+    return _MergerValue(apart.sum(axis=0), np.where(np.isinf(together), CAPPED_WTP, together), capped, capped_apart)
 
 
-def captives_caveat(captives: float, share_of_wtp: float) -> Caveat:
+def captives_caveat(captives: float, share_of_wtp: float, is_a_bound: bool) -> Caveat:
     """`share_of_wtp` is the captives' part of the merged system's capped WTP."""
     text = (
         f"{patient_count(captives)} patients have no option beyond the merging parties, or none with room for them, so "
@@ -55,20 +58,27 @@ def captives_caveat(captives: float, share_of_wtp: float) -> Caveat:
     )
     if share_of_wtp < _WORTH_A_WARNING:
         return Caveat(f"{text} They account for under {_WORTH_A_WARNING:.0%} of it.", is_warning=False)
-    return Caveat(f"{text} Check whether the choice sets, or any capacities, are too narrow.", bound="at least")
+    return Caveat(
+        f"{text} Check whether the choice sets, or any capacities, are too narrow.",
+        bound="at least" if is_a_bound else None,
+    )
 
 
 def _rows(
-    name: str, arguments: list[str], contrasts: Contrasts, value: _MergerValue, weights: tuple[np.ndarray, np.ndarray]
+    name: str, arguments: list[str], contrasts: Contrasts, value: _MergerValue, weights: np.ndarray
 ) -> Iterator[Sums]:
     """The levels, and their rise in per cent, which has an interval of its own."""
     suffix = f"({', '.join(arguments)})" if arguments else ""
-    before = tally.over_rows(contrasts.before, weights[0] * value.apart)
-    after = tally.over_rows(contrasts.after, weights[1] * value.together)
+    # Both are of the population after the scenario, so that its growth is not taken for the parties' leverage.
+    before = tally.over_rows(contrasts.after, weights * value.apart)
+    after = tally.over_rows(contrasts.after, weights * value.together)
     captives = value.capped[0] > 0
     if captives.any() and not contrasts.setting.is_draw:
         amounts = after.amounts.of_rows[0]
-        caveat = captives_caveat(contrasts.before.choices.weight[captives].sum(), amounts @ captives / amounts.sum())
+        # Those who are captive to one party enlarge the baseline too, so a higher cap could lower the rise.
+        is_a_bound = not value.capped_apart[0].any()
+        patients = contrasts.after.choices.weight[captives].sum()
+        caveat = captives_caveat(patients, amounts @ captives / amounts.sum(), is_a_bound)
         after = after.flagged(Flag(caveat, captives))
     for level in tally.tallied(name + suffix, contrasts, before, after):
         yield level
@@ -87,10 +97,10 @@ def wtp(contrasts: Contrasts, weight: str | None = None) -> Iterator[Sums]:
         if weight is not None and not everywhere:
             raise CannotAnswer("the scenario has no merger")
         return
-    name, arguments, weights = "wtp", [], (np.ones(1), np.ones(1))
+    name, arguments, weights = "wtp", [], np.ones(1)
     if weight is not None:
         name, arguments = "weighted_wtp", [weight]
-        weights = _mean_weights(contrasts.before.choices, weight), _mean_weights(contrasts.after.choices, weight)
+        weights = _mean_weights(contrasts.after.choices, weight)
     values = [_merger_value(contrasts, parties) for parties in mergers]
     if len(everywhere) > 1:
         for parties, value in zip(mergers, values, strict=True):
