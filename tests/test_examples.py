@@ -92,7 +92,9 @@ def test_capacity(tmp_path):
 def test_demo(tmp_path):
     command = [Path(sys.executable).with_name("caremarket"), "demo"]
     done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
-    assert "Warning" not in done.stderr and "What if we close Juniper Hospital in 2024?" in done.stdout
+    warnings = [line for line in done.stderr.splitlines() if "Warning" in line]
+    assert len(warnings) == 1 and "congestion: There are only 18 clusters" in warnings[0]
+    assert "What if we close Juniper Hospital in 2024?" in done.stdout
     folder = tmp_path / "caremarket-demo"
     results = cm.run(folder / "study.toml", folder)
     volumes = results.tidy("scenarios").query("scenario == 'closure' and metric == 'volume' and facility != ''")

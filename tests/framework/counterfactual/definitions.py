@@ -46,9 +46,10 @@ class Segment:
         waits = self.nothing
         for _ in range(2000 if self.limits is not None else 0):
             volumes = self.people @ self.freely(np.array(shift) - waits)[0]
-            earlier, waits = waits, np.maximum(waits + np.log(np.maximum(volumes, 1e-12) / self.limits), 0)
+            earlier, waits = waits, np.maximum(waits + 0.6 * np.log(np.maximum(volumes, 1e-12) / self.limits), 0)
             if np.abs(waits - earlier).max() < 1e-9:
-                break
+                return waits
+        assert self.limits is None, "the waits did not converge"
         return waits
 
     def choose(self, shift):
