@@ -97,6 +97,7 @@ def test_a_closure_that_strands_patients_is_a_bound_and_ranks_behind():
         assert list(cases["bound"] == "at most") == list(stranded > 0)
 
     worst = alone[stranded.idxmax()]
+    assert "left with no facility" in row(alone["H02"], "displaced_distance")["caveat"]
     said = " ".join(_briefs(worst)[0].answer)
     areas = worst.tidy("areas").query("metric == 'stranded' and value > 0")
     assert "largest total loss" not in said and areas["area"][areas["value"].idxmax()] in said

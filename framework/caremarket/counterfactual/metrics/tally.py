@@ -120,13 +120,15 @@ def nothing(states: States) -> Tally:
     return over_rows(states, np.zeros((len(states.each), states.choices.n_rows)))
 
 
-def _sums(table: str, keys: Mapping[str, Any], before: Tally, after: Tally, add_up: AddUp) -> Sums:
+def _sums(
+    contrasts: Contrasts, table: str, keys: Mapping[str, Any], before: Tally, after: Tally, add_up: AddUp
+) -> Sums:
     def ratio(side: Tally) -> Ratio:
         return Ratio(add_up(side.amounts), None if side.base is None else add_up(side.base))
 
     # A caveat on some patients is one on every number that they were part of.
     flags = []
-    earlier = before.amounts.states
+    earlier = contrasts.before
     for caveat, rows in after.flags:
         concerned = Amounts(earlier, earlier.probability, by_row=rows[None].astype(float))
         flags.append(Flag(caveat, add_up(concerned)[0] > 0))
@@ -135,7 +137,7 @@ def _sums(table: str, keys: Mapping[str, Any], before: Tally, after: Tally, add_
 
 def tallied(metric: str, contrasts: Contrasts, before: Tally, after: Tally, skip: str = "") -> Iterator[Sums]:
     """The row of the whole market, and those of the groups. `skip` is a kind of group for which it has no meaning."""
-    yield _sums("scenarios", {"metric": metric, "facility": ""}, before, after, Amounts.total)
+    yield _sums(contrasts, "scenarios", {"metric": metric, "facility": ""}, before, after, Amounts.total)
     yield from by_group(metric, contrasts, before, after, skip)
 
 
@@ -148,7 +150,7 @@ def by_group(metric: str, contrasts: Contrasts, before: Tally, after: Tally, ski
         def add_up(amounts: Amounts, grouping: Grouping = grouping) -> np.ndarray:
             return amounts.of_groups(grouping)
 
-        yield _sums("groups", group_keys(metric, grouping), before, after, add_up)
+        yield _sums(contrasts, "groups", group_keys(metric, grouping), before, after, add_up)
 
 
 def group_keys(metric: str, grouping: Grouping) -> dict[str, Any]:
@@ -174,7 +176,7 @@ def by_facility(
         return padded[:, listed]
 
     keys = {"metric": metric, "facility": contrasts.after.market.facility_ids[listed]}
-    return replace(_sums("scenarios", keys, before, after, add_up), repeats_peers=peers is not None)
+    return replace(_sums(contrasts, "scenarios", keys, before, after, add_up), repeats_peers=peers is not None)
 
 
 def by_area(metric: str, contrasts: Contrasts, before: Tally, after: Tally, every: bool = False) -> Iterator[Sums]:
@@ -185,7 +187,7 @@ def by_area(metric: str, contrasts: Contrasts, before: Tally, after: Tally, ever
 
     def rows(areas: np.ndarray) -> Sums:
         keys = {"metric": metric, "area": names[areas]}
-        return _sums("areas", keys, before, after, lambda amounts: amounts.of_areas()[:, areas])
+        return _sums(contrasts, "areas", keys, before, after, lambda amounts: amounts.of_areas()[:, areas])
 
     def touched() -> np.ndarray:
         return np.unique(contrasts.before.choices.area[rows_touched(contrasts)])
